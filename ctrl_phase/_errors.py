@@ -1,0 +1,20 @@
+"""The package's exceptions and its way of warning."""
+
+import inspect
+import warnings
+
+
+class DesignError(ValueError):
+    """The requested filter or smoother does not exist for this model."""
+
+
+class NumericalError(ValueError):
+    """An answer failed its own check, so it is withheld."""
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the first line outside this package."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ctrl_phase."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)

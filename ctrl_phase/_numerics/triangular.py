@@ -1,0 +1,116 @@
+"""A process as a cascade of its poles, with those on the imaginary axis made exact."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, rsf2csf, schur
+
+from .scaling import balanced, coupled_groups
+from .types import EPS, Array, Realisation
+
+# A pole this near the axis, relative to its own group of states, is on it.
+_ON_AXIS = 512 * EPS
+
+
+class Triangular(NamedTuple):
+    """Processes with upper triangular A, stacked on the last axis.
+
+    Poles on the imaginary axis come first. Shapes are (n, n, p), (n, inputs, p) and (n, p).
+    """
+
+    A: Array
+    B: Array
+    C: Array
+
+    @property
+    def poles(self) -> Array:
+        """The poles, of shape (n, p)."""
+        return np.einsum("iip->ip", self.A)
+
+    def select(self, points: Array | slice) -> "Triangular":
+        """The processes at the given positions."""
+        return Triangular(*(matrix[..., points] for matrix in self))
+
+
+def triangularise(system: Realisation) -> tuple[Triangular, Array]:
+    """Return `system` as a stack of one, and the basis of its new states."""
+    n = system.order
+    basis, inverse = np.zeros((n, n), dtype=complex), np.zeros((n, n), dtype=complex)
+    blocks, start = [], 0
+    for group in coupled_groups(system.A):
+        block, units = balanced(system.A[np.ix_(group, group)])
+        T, Q = _schur(block)
+        span = slice(start, start + len(group))
+        basis[group, span] = units[:, None] * Q
+        inverse[span, group] = Q.conj().T / units
+        blocks.append((span, T))
+        start = span.stop
+    A = inverse @ system.A @ basis
+    for span, T in blocks:
+        A[span, span] = T
+    A, B = np.triu(A), inverse @ system.B
+    on_axis = np.diag(A).real == 0
+    if on_axis[np.count_nonzero(on_axis) :].any():
+        A, Q = lapack.ztrsen(on_axis, A, np.eye(n, dtype=complex), job="N")[:2]
+        B, basis = Q.conj().T @ B, basis @ Q
+    C = system.C[0] @ basis
+    return Triangular(A[..., None], B[..., None], C[..., None]), basis
+
+
+def stacks(processes: Sequence[Triangular]) -> Iterator[tuple[Array, Triangular]]:
+    """Join processes of equal shape; yield their positions in `processes` with each stack."""
+    positions: dict[tuple[int, ...], list[int]] = {}
+    for position, process in enumerate(processes):
+        positions.setdefault(process.B.shape, []).append(position)
+    for members in positions.values():
+        matrices = zip(*(processes[member] for member in members), strict=True)
+        yield np.array(members), Triangular(*(np.concatenate(m, axis=-1) for m in matrices))
+
+
+def _schur(block: Array) -> tuple[Array, Array]:
+    """The complex Schur form of a balanced, irreducible block."""
+    n = len(block)
+    if n == 1:
+        return block.astype(complex), np.eye(1, dtype=complex)
+    T, Q = block.copy(), np.eye(n)
+    tolerance = _ON_AXIS * np.abs(block).sum(axis=1).max()
+    integrators = 0
+    # A repeated integrator's eigenvalues move by √eps, so integrators are found by rank.
+    while integrators < n and (integrators or _may_be_singular(block)):
+        rest = slice(integrators, n)
+        _, singular_values, directions = np.linalg.svd(T[rest, rest])
+        if singular_values[-1] > tolerance:
+            break
+        _rotate(T, Q, rest, directions[::-1].T)
+        T[rest, integrators] = 0.0
+        integrators += 1
+    if integrators < n:
+        rest = slice(integrators, n)
+        quasi_triangular, rotation = schur(T[rest, rest])
+        _rotate(T, Q, rest, rotation)
+        T[rest, rest] = quasi_triangular
+    real_parts = np.diag(T).copy()  # equal on each 2×2 block, and more accurate than after rsf2csf
+    oscillating = np.append(np.diag(T, -1) != 0, False) | np.append(False, np.diag(T, -1) != 0)
+    T, Q = rsf2csf(T, Q)
+    frequencies = np.where(oscillating, np.diag(T).imag, 0.0)
+    real_parts[np.abs(real_parts) <= _ON_AXIS * np.abs(frequencies)] = 0.0
+    np.fill_diagonal(T, real_parts + 1j * frequencies)
+    return T, Q
+
+
+def _may_be_singular(block: Array) -> bool:
+    """Whether rounding each entry could make `block` singular, whatever the units."""
+    try:
+        sensitivity = np.abs(np.linalg.inv(block)) @ np.abs(block)
+    except np.linalg.LinAlgError:
+        return True
+    if not np.isfinite(sensitivity).all():
+        return True
+    return bool(np.abs(balanced(sensitivity)[0]).sum(axis=1).max() * _ON_AXIS > 1)
+
+
+def _rotate(T: Array, Q: Array, states: slice, rotation: Array) -> None:
+    T[states] = rotation.T @ T[states]
+    T[:, states] = T[:, states] @ rotation
+    Q[:, states] = Q[:, states] @ rotation
