@@ -1,0 +1,1 @@
+"""What error an estimator makes on a model."""

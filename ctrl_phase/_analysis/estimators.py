@@ -1,0 +1,215 @@
+"""The estimators that designs return: `PhaseFilter` and `Smoother`."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._checks import NON_NEGATIVE
+from .._frozen import read_only
+from .._numerics.convert import check_continuous, to_matrices
+from .._numerics.staircase import connected
+from .._numerics.types import Array, Realisation
+
+_PROMISES = ("bound", "epsilon", "lower_bound")
+
+
+class PhaseFilter(ct.StateSpace):
+    """A designed filter from ``theta`` to ``phi_hat``, with the variance that it promises.
+
+    It is an ordinary `control.StateSpace`, except that it pickles and its matrices are read-only.
+    Algebra on it gives plain systems, so a promise never outlives a change.
+
+    Attributes
+    ----------
+    bound : float
+        The promised variance in rad²: on the nominal model or, for the robust and minimax
+        designs, over the whole uncertainty.
+    epsilon : float or None
+        The guaranteed-cost design's scaling parameter.
+    lower_bound : float or None
+        For the minimax design, a worst case that no linear time-invariant filter can beat.
+
+    Examples
+    --------
+    >>> G_K = ph.kalman_filter(ph.wheatley_model())
+    >>> G_K
+    <PhaseFilter G_K: 237642.8 / (s + 299093.8), bound 0.0440112 rad²>
+    >>> type(G_K * G_K).__name__
+    'StateSpace'
+    """
+
+    bound: float | None
+    epsilon: float | None
+    lower_bound: float | None
+
+    def __init__(
+        self,
+        *system: Any,
+        bound: float | None = None,
+        epsilon: float | None = None,
+        lower_bound: float | None = None,
+        **names: Any,
+    ) -> None:
+        signals = {"inputs": ["theta"], "outputs": ["phi_hat"]}
+        super().__init__(*system, dt=0, remove_useless_states=False, **signals | names)
+        for matrix in (self.A, self.B, self.C, self.D):
+            read_only(matrix)
+        for field, value in zip(_PROMISES, (bound, epsilon, lower_bound), strict=True):
+            object.__setattr__(self, field, None if value is None else float(value))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # python-control's own append() assigns dt the value that it already has.
+        locked = name in ("A", "B", "C", "D", *_PROMISES) or (name == "dt" and value != 0)
+        if locked and "bound" in vars(self):
+            raise AttributeError(
+                f"a PhaseFilter's {name} is read-only; control.ss(filter) gives a copy to change"
+            )
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = {field: getattr(self, field) for field in (*_PROMISES, "name")}
+        fields |= {"inputs": self.input_labels, "outputs": self.output_labels}
+        return _restore_filter, ((self.A, self.B, self.C, self.D), fields)
+
+    def __repr__(self) -> str:
+        return f"<PhaseFilter {self.name}: {formula(self)}{_promise(self.bound)}>"
+
+    def __str__(self) -> str:
+        values = ((field, getattr(self, field)) for field in _PROMISES)
+        lines = [f"{field} = {value:.10g}" for field, value in values if value is not None]
+        return "\n\n".join([super().__str__(), *lines])
+
+    def _repr_html_(self) -> None:
+        """Have notebooks show the repr, which has the bound, in place of the matrices."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Smoother:
+    """An offline estimator with the response ``forward(s) + backward(-s)``.
+
+    Parameters
+    ----------
+    forward, backward : control.StateSpace or control.TransferFunction
+        Two causal systems. `backward` runs over the record in reversed time.
+    bound, lower_bound : float, optional
+        The promised variance and the minimax certificate, as for `PhaseFilter`.
+    feedback : control.StateSpace or control.TransferFunction, optional
+        The filter in the loop while the record is taken. It matters only with squeezing, where
+        the designs store the one that their bound assumes.
+    name : str, optional
+        The name in tables and legends.
+
+    Examples
+    --------
+    >>> half = ct.tf(1.5e5, [1, 3e5])
+    >>> smoother = ph.Smoother(half, half)
+    >>> print(smoother(3e5j).real, round(ph.error_variance(ph.wheatley_model(), smoother), 5))
+    0.5 0.02673
+    """
+
+    forward: ct.StateSpace
+    backward: ct.StateSpace
+    _: KW_ONLY
+    bound: float | None = None
+    lower_bound: float | None = None
+    feedback: ct.StateSpace | None = None
+    name: str = "smoother"
+
+    def __post_init__(self) -> None:
+        for part in ("forward", "backward", "feedback"):
+            system = getattr(self, part)
+            if system is not None or part != "feedback":
+                object.__setattr__(self, part, _frozen_copy(system, part))
+        for field in ("bound", "lower_bound"):
+            if getattr(self, field) is not None:
+                object.__setattr__(self, field, NON_NEGATIVE.number(field, getattr(self, field)))
+
+    def __call__(self, s: complex | Array) -> Any:
+        """Return the response at the complex frequency `s`."""
+        return self.forward(s) + self.backward(np.negative(s))
+
+    def __repr__(self) -> str:
+        orders = f"orders {self.forward.nstates} + {self.backward.nstates}"
+        return f"<Smoother {self.name}: {orders}{_promise(self.bound)}>"
+
+
+Estimator = ct.StateSpace | ct.TransferFunction | Smoother
+
+
+def make_filter(system: Realisation, name: str, **promises: float | None) -> PhaseFilter:
+    """Wrap a design's matrices."""
+    return PhaseFilter(*system, 0, name=name, **promises)  # type: ignore[arg-type]
+
+
+def filter_matrices(system: Any, role: str = "the filter") -> tuple[Realisation, bool]:
+    """Check that `system` is a filter; return its matrices and whether it has feedthrough."""
+    if isinstance(system, Smoother):
+        raise TypeError(f"{role} must be causal, but got a Smoother, which needs the future")
+    check_continuous(system, role)
+    if (system.ninputs, system.noutputs) != (1, 1):
+        raise ValueError(
+            f"{role} must have one input and one output, got {system.ninputs} input(s) and "
+            f"{system.noutputs} output(s); select a channel, as in system[0, 0]"
+        )
+    matrices, has_feedthrough = to_matrices(system, role)
+    if isinstance(system, ct.TransferFunction):
+        matrices = connected(matrices)  # cancels the common powers of s in L / (1 + L)
+    return matrices, has_feedthrough
+
+
+def coefficients(system: ct.StateSpace) -> tuple[Array, Array]:
+    """A strictly proper filter's numerator and monic denominator."""
+    A, B, C = system.A, system.B[:, 0], system.C[0]
+    den = np.poly(A).real
+    # From Markov parameters: the usual difference of two polynomials loses a small gain.
+    markov = [C @ np.linalg.matrix_power(A, k) @ B for k in range(len(A))]
+    return np.convolve(den, markov)[: len(A)], den
+
+
+def formula(system: ct.StateSpace, most_states: int = 3) -> str:
+    """The transfer function on one line, or its order where that would be too long."""
+    if not 0 < system.nstates <= most_states or system.D.any():
+        return f"order {system.nstates}"
+    num, den = map(_polynomial, coefficients(system))
+    return f"({num}) / ({den})" if " " in num else f"{num} / ({den})"
+
+
+def _polynomial(values: Array) -> str:
+    terms = []
+    for power, value in zip(range(len(values) - 1, -1, -1), values, strict=True):
+        variable = {0: "", 1: "s"}.get(power, f"s^{power}")
+        if value:
+            terms.append(variable if value == 1 and power else f"{value:.7g} {variable}".strip())
+    return " + ".join(terms).replace("+ -", "- ") or "0"
+
+
+def _promise(bound: float | None) -> str:
+    return "" if bound is None else f", bound {bound:.6g} rad²"
+
+
+def _restore_filter(matrices: tuple[Array, ...], fields: dict[str, Any]) -> PhaseFilter:
+    return PhaseFilter(*matrices, **fields)
+
+
+def direct_gain(system: Any, role: str) -> float:
+    """The response at infinite frequency of a checked filter."""
+    if isinstance(system, ct.StateSpace):
+        return float(system.D[0, 0])
+    num, den = np.trim_zeros(system.num[0][0], "f"), system.den[0][0]
+    if len(num) > len(den):
+        raise ValueError(f"{role} is improper: it has more zeros than poles")
+    return float(num[0] / den[0]) if len(num) == len(den) else 0.0
+
+
+def picklable(estimator: Any, name: str) -> Any:
+    """`estimator` itself if it is one of ours, else a read-only copy that can be pickled."""
+    return estimator if isinstance(estimator, Smoother) else _frozen_copy(estimator, name)
+
+
+def _frozen_copy(system: Any, role: str) -> PhaseFilter:
+    if isinstance(system, PhaseFilter):
+        return system
+    matrices, _ = filter_matrices(system, role)
+    return PhaseFilter(*matrices, direct_gain(system, role), name=role.replace(".", "_"))

@@ -1,0 +1,58 @@
+"""The least error that any filter can make on a process, and the filter that makes it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .._errors import DesignError
+from .._models.beam import Noise
+from .._numerics.solvers import riccati
+from .._numerics.types import Array, Realisation
+
+
+class Kalman(NamedTuple):
+    """A Kalman filter, its state error covariance, its variance, and the noise level it is for."""
+
+    filter: Realisation
+    covariance: Array
+    variance: float
+    level: float
+
+
+def kalman_at_level(process: Realisation, level: float) -> Kalman:
+    """The Kalman filter for a detectable process in white noise of a fixed level."""
+    A, B, C = process
+    P = riccati(A, B @ B.T, C / math.sqrt(level), np.ones(1))
+    gain = P @ C.T / level
+    return Kalman(Realisation(A - gain @ C, gain, C), P, (C @ P @ C.T).item(), level)
+
+
+def kalman(process: Realisation, noise: Noise) -> Kalman:
+    """The Kalman filter for the noise level that its own error brings about."""
+    level = consistent_level(noise, lambda level: kalman_at_level(process, level).variance)
+    return kalman_at_level(process, level)
+
+
+def consistent_level(noise: Noise, variance_at: Callable[[float], float]) -> float:
+    """The noise level at which a design for that level has the error that causes it.
+
+    A design's variance is concave in the level, so there is at most one such point.
+    """
+    if noise.slope == 0:
+        return float(noise.floor)
+
+    def excess(log_level: float) -> float:
+        return math.log(noise.floor + noise.slope * variance_at(math.exp(log_level))) - log_level
+
+    low, high = math.log(noise.floor), math.log(noise.floor + noise.slope)
+    if variance_at(math.exp(high)) >= 1:
+        raise DesignError(
+            "the loop has no self-consistent error below 1 rad²: the tracking error lets in too "
+            "much antisqueezed noise; lower antisqueezing_db or raise flux"
+        )
+    if excess(low) <= 0 or excess(high) >= 0:  # the two levels are equal to rounding
+        return float(noise.floor)
+    return math.exp(brentq(excess, low, high, xtol=1e-13))

@@ -1,0 +1,1 @@
+"""Designs: from a model to a filter or a smoother."""

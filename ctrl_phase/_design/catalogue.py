@@ -1,0 +1,59 @@
+"""The designs by name, and users' ways of listing estimators."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import control as ct
+
+from .._analysis.estimators import Smoother
+from .._analysis.sweep import Design, is_design
+from .._models.uncertain import Model, UncertainModel
+from .kalman import kalman_filter
+from .lowpass import lowpass_filter
+from .robust import robust_filter
+
+_NAMES: dict[Design, str] = {
+    lowpass_filter: "G_P",
+    kalman_filter: "G_K",
+    robust_filter: "G_R",
+}
+
+
+def default_filters(model: Model) -> list[Design]:
+    """The paper's designs that apply to `model`."""
+    filters: list[Design] = [lowpass_filter, kalman_filter]
+    return [*filters, robust_filter] if isinstance(model, UncertainModel) else filters
+
+
+def own_name(estimator: Any) -> str:
+    """The name that an estimator, or whatever a design function makes, goes by."""
+    if not is_design(estimator):
+        return str(getattr(estimator, "name", type(estimator).__name__))
+    function = getattr(estimator, "func", estimator)  # see through functools.partial
+    known = (name for design, name in _NAMES.items() if design is function)
+    return next(known, getattr(function, "__name__", "design"))
+
+
+def by_name(estimators: Any) -> dict[str, Any]:
+    """One estimator, a sequence or a mapping, as a dict in which no name hides another."""
+    if isinstance(estimators, Mapping):
+        pairs = [(str(name), estimator) for name, estimator in estimators.items()]
+    elif isinstance(estimators, ct.InputOutputSystem | Smoother) or is_design(estimators):
+        pairs = [(own_name(estimators), estimators)]
+    elif isinstance(estimators, Iterable) and not isinstance(estimators, str):
+        pairs = [(own_name(estimator), estimator) for estimator in estimators]
+    else:
+        raise TypeError(
+            "expected a system, a Smoother, a design function, or a list or dict of them, "
+            f"got {type(estimators).__name__}"
+        )
+    if not pairs:
+        raise ValueError("the list of estimators is empty; give at least one")
+    named: dict[str, Any] = {}
+    for name, estimator in pairs:
+        unique, copy = name, 1
+        while unique in named:
+            copy += 1
+            unique = f"{name} ({copy})"
+        named[unique] = estimator
+    return named

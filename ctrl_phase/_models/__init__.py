@@ -1,0 +1,1 @@
+"""Models of the phase, the beam that measures it, and what is uncertain about them."""

@@ -1,0 +1,96 @@
+"""The beam: from its flux, efficiency and squeezing to the noise level of the measurement."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.constants import c, h
+
+from .._checks import POSITIVE, Domain
+
+_DECIBELS = Domain(
+    "from 0 to 300: it is taken as a positive number of dB away from the vacuum level, "
+    "so 3 dB of squeezing is squeezing_db=3",
+    low=0,
+    high=300,
+)
+DOMAINS = {
+    "flux": POSITIVE,
+    "efficiency": Domain("in (0, 1]", low=0, high=1, open_low=True),
+    "squeezing_db": _DECIBELS,
+    "antisqueezing_db": _DECIBELS,
+}
+DEFAULTS = {"efficiency": 1.0, "squeezing_db": 0.0, "antisqueezing_db": None}
+# Less light is worse for every estimator, and delta = 1 is the least light.
+WORST_DELTA = {"flux": 1.0, "efficiency": 1.0}
+
+
+class Noise(NamedTuple):
+    """The two-sided noise level of theta, in rad² s. Fields are floats or arrays."""
+
+    vacuum: Any
+    """The level of a coherent beam of the same detected flux, 1 / (4 N)."""
+    floor: Any
+    """The level when the loop tracks perfectly."""
+    slope: Any
+    """The rise per rad² of tracking error, which lets the antisqueezed quadrature in."""
+
+    def select(self, positions: Any) -> "Noise":
+        """The noise at some positions of the arrays."""
+        return Noise(*(field[positions] if np.ndim(field) else field for field in self))
+
+    def level(self, loop_variance: Any) -> Any:
+        """The level in a loop with this error; `inf` where a squeezed loop loses the phase."""
+        locked = loop_variance < 1
+        level = self.floor + self.slope * np.where(locked, loop_variance, 0.0)
+        return np.where(locked | (self.slope == 0), level, np.inf)[()]
+
+
+def beam_noise(params: Mapping[str, Any]) -> Noise:
+    """The noise of the beam in `params`, whose values may be arrays."""
+    efficiency = params.get("efficiency", 1.0)
+    squeezing, antisqueezing = _decibels(params)
+    vacuum = 1 / (4 * efficiency * params["flux"])
+    low, high = 10 ** (-squeezing / 10), 10 ** (antisqueezing / 10)
+    floor = vacuum * (efficiency * low + (1 - efficiency))
+    return Noise(vacuum, floor, vacuum * efficiency * (high - low))
+
+
+def check_uncertainty_principle(params: Mapping[str, Any]) -> None:
+    """Refuse a beam with less antisqueezing than squeezing."""
+    squeezing, antisqueezing = np.broadcast_arrays(*_decibels(params))
+    broken = antisqueezing < squeezing
+    if broken.any():
+        raise ValueError(
+            f"antisqueezing_db={antisqueezing[broken].flat[0]:g} is below "
+            f"squeezing_db={squeezing[broken].flat[0]:g}, which the uncertainty principle "
+            "forbids; raise it, or pass antisqueezing_db=None for a pure state"
+        )
+
+
+def _decibels(params: Mapping[str, Any]) -> tuple[Any, Any]:
+    squeezing = params.get("squeezing_db", 0.0)
+    return squeezing, params.get("antisqueezing_db", squeezing)
+
+
+def photon_flux(power: float, wavelength: float) -> float:
+    """Convert optical power to photon flux.
+
+    Parameters
+    ----------
+    power : float
+        Optical power in W.
+    wavelength : float
+        Vacuum wavelength in m.
+
+    Returns
+    -------
+    float
+        Photons per second.
+
+    Examples
+    --------
+    >>> print(f"{ph.photon_flux(1e-12, 1550e-9):.4e}")
+    7.8029e+06
+    """
+    return POSITIVE.number("power", power) * POSITIVE.number("wavelength", wavelength) / (h * c)

@@ -1,0 +1,94 @@
+"""The Ornstein-Uhlenbeck and the resonant process."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from .._checks import NON_NEGATIVE, POSITIVE, Domain
+from .._numerics.triangular import Triangular
+from .._numerics.types import Array, Realisation
+from .family import Family, LinearFraction, NormBound, Values
+
+
+@dataclass(frozen=True)
+class OrnsteinUhlenbeck(Family):
+    """phi' = −lam phi + √kappa v."""
+
+    constructor = "ou_model"
+    worst_delta: ClassVar[Values] = {"lam": 1.0, "kappa": -1.0}
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"lam": NON_NEGATIVE, "kappa": POSITIVE}
+
+    def realisation(self, params: Values) -> Realisation:
+        A, B = np.array([[0.0 - params["lam"]]]), np.array([[math.sqrt(params["kappa"])]])
+        return Realisation(A, B, np.eye(1))
+
+    def triangular(self, params: Mapping[str, Array]) -> Iterator[tuple[Array, Triangular]]:
+        A, B = -params["lam"], np.sqrt(params["kappa"])
+        yield np.arange(len(A)), Triangular(A[None, None], B[None, None], np.ones((1, len(A))))
+
+    def linear_fraction(self, params: Values, mu: Values) -> LinearFraction:
+        left = np.array([[mu.get("lam", 0.0) * params["lam"]], [0.0]])
+        return _only_uncertain(LinearFraction(left, np.eye(1, 2), np.zeros((1, 1)), ("lam",)), mu)
+
+    def norm_bound(self, params: Values, mu: Values) -> NormBound:
+        D = np.array([[mu.get("lam", 0.0) * params["lam"]]])
+        return NormBound(self.realisation(params).A, [(D, np.eye(1))])
+
+
+@dataclass(frozen=True)
+class Resonant(Family):
+    """phi'' + 2 zeta omega phi' + omega² phi = gain v."""
+
+    constructor = "resonant_model"
+    worst_delta: ClassVar[Values] = {"zeta": 1.0, "gain": -1.0}
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"omega": POSITIVE, "zeta": NON_NEGATIVE, "gain": POSITIVE}
+
+    def realisation(self, params: Values) -> Realisation:
+        omega, zeta = params["omega"], params["zeta"]
+        A = np.array([[0.0, 1.0], [-(omega**2), -2 * zeta * omega]])
+        return Realisation(A, np.array([[0.0], [params["gain"]]]), np.eye(1, 2))
+
+    def triangular(self, params: Mapping[str, Array]) -> Iterator[tuple[Array, Triangular]]:
+        omega, zeta = params["omega"], params["zeta"]
+        root = np.sqrt(np.abs((zeta - 1) * (zeta + 1)))
+        fast = -omega * np.where(zeta < 1, zeta + 1j * root, zeta + root)
+        slow = np.where(zeta < 1, fast.conj(), -omega / (zeta + root))
+        zero, one = np.zeros(len(omega)), np.ones(len(omega))
+        A, B = np.array([[fast, one], [zero, slow]]), np.array([[zero], [params["gain"]]])
+        yield np.arange(len(omega)), Triangular(A, B, np.array([one, zero]))
+
+    def linear_fraction(self, params: Values, mu: Values) -> LinearFraction:
+        # The force is omega (omega phi + 2 zeta phi'): one channel for each factor in it.
+        omega, zeta = params["omega"], params["zeta"]
+        mu_omega, mu_zeta = mu.get("omega", 0.0), mu.get("zeta", 0.0)
+        left, through = np.zeros((2, 3, 3))
+        left[1] = omega * np.array([mu_omega, mu_omega, mu_zeta])
+        right = np.array([[omega, 0, 0], [omega, 2 * zeta, 0], [0, 2 * zeta, 0]])
+        through[1] = -mu_omega, 0, -mu_zeta
+        return _only_uncertain(LinearFraction(left, right, through, ("omega", "omega", "zeta")), mu)
+
+    def norm_bound(self, params: Values, mu: Values) -> NormBound:
+        # Stiffness and damping are not affine in delta, so each is enclosed in its own interval.
+        ends = np.array([-1.0, 1.0])
+        omega = params["omega"] * (1 + mu.get("omega", 0.0) * ends)
+        zeta = params["zeta"] * (1 + mu.get("zeta", 0.0) * ends)
+        intervals = np.array([omega**2, 2 * zeta * omega])
+        radii = np.diff(intervals)[:, 0] / 2
+        channels = [(np.array([[0.0], [radii[k]]]), np.eye(1, 2, k)) for k in range(2)]
+        return NormBound(np.array([[0.0, 1.0], -intervals.mean(axis=1)]), channels)
+
+
+def _only_uncertain(fraction: LinearFraction, mu: Values) -> LinearFraction:
+    left, right, through, names = fraction
+    keep = np.flatnonzero([name in mu for name in names])
+    kept_names = tuple(name for name in names if name in mu)
+    return LinearFraction(left[:, keep], right[keep], through[np.ix_(keep, keep)], kept_names)

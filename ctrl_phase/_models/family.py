@@ -1,0 +1,70 @@
+"""What every kind of phase process provides, as a function of its parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, NamedTuple
+
+from .._checks import Domain
+from .._numerics.triangular import Triangular
+from .._numerics.types import Array, Realisation
+
+Values = Mapping[str, float]
+
+
+class LinearFraction(NamedTuple):
+    """Uncertainty as feedback q = diag(delta) z around the nominal process.
+
+    [x'; phi] gains `left` q, and z = `right` [x; v] + `through` q. `names` has the parameter that
+    each channel carries.
+    """
+
+    left: Array
+    right: Array
+    through: Array
+    names: tuple[str, ...]
+
+
+class NormBound(NamedTuple):
+    """A set of state matrices, `centre` + Σ D Δ E over the (D, E) in `channels`, with ‖Δ‖ ≤ 1."""
+
+    centre: Array
+    channels: list[tuple[Array, Array]]
+
+
+class Family(ABC):
+    """A phase process with its parameters left open. Methods ignore the beam's parameters."""
+
+    constructor: ClassVar[str]
+    """The public function that makes models of this family."""
+
+    worst_delta: ClassVar[Mapping[str, float]] = {}
+    """For each parameter that scales the whole spectrum one way, the delta that raises it most."""
+
+    @property
+    @abstractmethod
+    def domains(self) -> Mapping[str, Domain]:
+        """The parameters' names and permitted values."""
+
+    @abstractmethod
+    def realisation(self, params: Values) -> Realisation:
+        """The process in the states that users see."""
+
+    def observer_form(self, params: Values) -> Realisation:
+        """A minimal realisation whose first state is the phase."""
+        return self.realisation(params)
+
+    @abstractmethod
+    def triangular(self, params: Mapping[str, Array]) -> Iterator[tuple[Array, Triangular]]:
+        """Stacks of the processes at equally long arrays of parameters, with their positions."""
+
+    @abstractmethod
+    def linear_fraction(self, params: Values, mu: Values) -> LinearFraction:
+        """The exact form of the uncertainty in the dynamics."""
+
+    @abstractmethod
+    def norm_bound(self, params: Values, mu: Values) -> NormBound:
+        """A set that holds the state matrix for every delta."""
+
+    def leading_arguments(self) -> list[str]:
+        """What a model's repr shows before the parameters."""
+        return []
