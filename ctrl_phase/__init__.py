@@ -1,0 +1,52 @@
+"""Track a fluctuating optical phase with python-control.
+
+Describe the phase and the beam with a model, design a filter for it, and analyse that filter or
+any other python-control system. Units are SI, and variances are in rad².
+
+>>> import ctrl_phase as ph
+>>> model = ph.wheatley_model()
+>>> round(ph.error_variance(model, ph.kalman_filter(model)), 6)
+0.044011
+"""
+
+from ._analysis.estimators import PhaseFilter, Smoother
+from ._analysis.loop import closed_loop, loop_gain
+from ._analysis.sweep import sweep
+from ._analysis.variance import error_variance
+from ._analysis.worst_case import worst_case
+from ._comparison import compare
+from ._design.kalman import kalman_filter
+from ._design.lowpass import lowpass_filter
+from ._design.robust import robust_filter
+from ._errors import DesignError
+from ._models.beam import photon_flux
+from ._models.constructors import ou_model, wheatley_model
+from ._models.model import PhaseModel
+from ._models.uncertain import UncertainModel
+from ._plots.responses import bode_plot, step_plot
+from ._plots.variance import variance_plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DesignError",
+    "PhaseFilter",
+    "PhaseModel",
+    "Smoother",
+    "UncertainModel",
+    "bode_plot",
+    "closed_loop",
+    "compare",
+    "error_variance",
+    "kalman_filter",
+    "loop_gain",
+    "lowpass_filter",
+    "ou_model",
+    "photon_flux",
+    "robust_filter",
+    "step_plot",
+    "sweep",
+    "variance_plot",
+    "wheatley_model",
+    "worst_case",
+]

@@ -1,0 +1,1 @@
+"""The command line: a thin layer that prints what the library returns."""

@@ -1,0 +1,61 @@
+"""`ctrl-phase`: parse the command, run it, and turn each failure into one line."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import compare
+
+_COMMANDS = (compare,)
+_NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its prefix.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ctrl-phase: error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    parser = _Parser(prog="ctrl-phase", description="Track a fluctuating optical phase.")
+    parser.add_argument("--version", action="version", version=f"ctrl-phase {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for command in _COMMANDS:
+        command.register(commands)
+    arguments = parser.parse_args(_attach_negative_numbers(sys.argv[1:] if argv is None else argv))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # not every terminal can show rad²
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_: _report("warning", message)  # type: ignore[assignment]
+        try:
+            arguments.run(arguments)
+        except (ValueError, TypeError, OSError) as error:
+            _report("error", error)
+            return 1
+        except KeyboardInterrupt:
+            return 130
+    return 0
+
+
+def _attach_negative_numbers(words: Sequence[str]) -> list[str]:
+    """Join `--lam -1e3`, which argparse would read as two flags."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and _NEGATIVE_NUMBER.match(word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"ctrl-phase: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,114 @@
+"""A table of estimators on one model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ._analysis.estimators import Smoother, picklable
+from ._analysis.sweep import is_design
+from ._analysis.variance import error_variance
+from ._analysis.worst_case import worst_case
+from ._design.catalogue import by_name, default_filters
+from ._errors import DesignError
+from ._frozen import FrozenMapping
+from ._models.uncertain import Model, UncertainModel, nominal
+from ._tables import as_html, as_text
+
+# At this variance in rad², the sine in the photocurrent already adds about 5% to it.
+LINEAR_LIMIT = 0.1
+
+
+class Row(NamedTuple):
+    """One estimator's figures. Where its design does not exist, `note` says why."""
+
+    nominal: float
+    worst_case: float
+    bound: float | None
+    note: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`. `estimators` holds, by name, those that exist."""
+
+    model: Model
+    estimators: Mapping[str, Any]
+    _rows: Mapping[str, Row]
+
+    def to_dict(self) -> dict[str, dict[str, Any]]:
+        """Return the figures by name: variances in rad², and a ``note`` on any that need one."""
+        return {name: row._asdict() for name, row in self._rows.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        estimators = {name: picklable(system, name) for name, system in self.estimators.items()}
+        return Comparison, (self.model, FrozenMapping(estimators), self._rows)
+
+    def __repr__(self) -> str:
+        return as_text(*self._table())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())
+
+    def _table(self) -> tuple[str, list[list[str]], list[str]]:
+        lines = [["", "nominal", "worst case", "bound"]]
+        noted: dict[str, list[str]] = {}
+        for name, row in self._rows.items():
+            cells = ["-" if value is None else f"{value:#.6g}" for value in row[:3]]
+            if name not in self.estimators:
+                cells = ["no design", "-", "-"]
+            lines.append([name, *cells])
+            if row.note:
+                noted.setdefault(row.note, []).append(name)
+        notes = [f"{', '.join(names)}: {note}" for note, names in noted.items()]
+        return f"Error variance in rad² for {self.model!r}", lines, notes
+
+
+def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Comparison:
+    """Tabulate the nominal variance, the worst case and the bound of several estimators.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        Without uncertainty, the worst case is the nominal variance.
+    estimators : list or dict, optional
+        Systems, smoothers or design functions; a dict gives them names. By default G_P, G_K and,
+        with uncertainty, G_R. G_M joins them where it does better than G_R.
+    feedback : system, optional
+        The filter in the loop for the smoothers among them; see `error_variance`.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table. ``to_dict()`` maps each name to ``nominal``, ``worst_case``,
+        ``bound``, ``gain_over_sql`` and ``note``. A design that does not exist has infinite
+        variances, and its note says why. ``estimators`` holds the others by name.
+
+    Examples
+    --------
+    >>> table = ph.compare(ph.wheatley_model().uncertain(lam=0.8)).to_dict()
+    >>> {name: round(row["worst_case"], 4) for name, row in table.items()}
+    {'G_P': 0.0531, 'G_K': 0.0691, 'G_R': 0.052}
+    """
+    nominal(model)
+    found: dict[str, Any] = {}
+    rows: dict[str, Row] = {}
+    for name, item in by_name(default_filters(model) if estimators is None else estimators).items():
+        try:
+            found[name] = item(model) if is_design(item) else item
+        except DesignError as error:
+            rows[name] = Row(math.inf, math.inf, math.inf, note=str(error))
+        else:
+            rows[name] = _row(model, found[name], feedback)
+    return Comparison(model, FrozenMapping(found), FrozenMapping(rows))
+
+
+def _row(model: Model, estimator: Any, feedback: Any) -> Row:
+    loop = feedback if isinstance(estimator, Smoother) else None
+    typical = worst = error_variance(model, estimator, feedback=loop)
+    if isinstance(model, UncertainModel):
+        worst = worst_case(model, estimator, feedback=loop).variance
+    note = ""
+    if any(LINEAR_LIMIT < variance < math.inf for variance in (typical, worst)):
+        note = f"the error exceeds {LINEAR_LIMIT} rad², too large for the linearised model to hold"
+    return Row(typical, worst, getattr(estimator, "bound", None), note=note)

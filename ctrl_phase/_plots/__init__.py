@@ -1,0 +1,1 @@
+"""Figures. They draw what the analysis computes."""

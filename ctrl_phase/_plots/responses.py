@@ -1,0 +1,148 @@
+"""Frequency and step responses."""
+
+import math
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._analysis.estimators import Smoother, direct_gain, filter_matrices
+from .._axes import column_of_axes, finish
+from .._checks import POSITIVE
+from .._numerics.convert import to_statespace
+from .._numerics.scaling import loop_units
+from .._numerics.types import Array
+from .curves import Label, system_curves
+
+
+def bode_plot(
+    filters: Any,
+    omega: Any = None,
+    *,
+    omega_limits: Any = None,
+    Hz: bool | None = None,
+    dB: bool | None = None,
+    ax: Any = None,
+    label: Label = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot the magnitude and phase of filters and smoothers.
+
+    Parameters
+    ----------
+    filters : system, Smoother, list, dict or model
+        What to plot. A model stands for its default filters.
+    omega : array_like, optional
+        Frequencies in rad/s. By default they span the poles.
+    omega_limits : pair of float, optional
+        The lowest and highest frequency, in rad/s even with ``Hz=True``.
+    Hz, dB : bool, optional
+        The axes' units. They default to python-control's ``freqplot`` settings.
+    ax : pair of matplotlib.axes.Axes, optional
+        For magnitude and phase. By default a new figure is made.
+    label : str or list of str, optional
+        Legend entries in place of the estimators' names.
+    title : str, optional
+        The title.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> plot = ph.bode_plot(ph.wheatley_model().uncertain(lam=0.8))
+    >>> [line.get_label() for line in plot.lines[0, 0]]
+    ['G_P', 'G_K', 'G_R']
+    """
+    shown = system_curves(filters, label)
+    systems = [
+        c.estimator if isinstance(c.estimator, Smoother) else _ss(c.estimator) for c in shown
+    ]
+    omega = _frequencies(systems, omega, omega_limits)
+    Hz = ct.config.defaults["freqplot.Hz"] if Hz is None else Hz
+    dB = ct.config.defaults["freqplot.dB"] if dB is None else dB
+    frequency = omega / (2 * math.pi) if Hz else omega
+    top, bottom = axes = column_of_axes(ax, 2)
+    magnitudes, phases = [], []
+    for system, curve in zip(systems, shown, strict=True):
+        response = system(1j * omega)
+        size = np.where(response != 0, np.abs(response), np.nan)
+        magnitudes += top.semilogx(frequency, ct.mag2db(size) if dB else size, **curve.style)
+        phase = np.degrees(np.unwrap(np.angle(response))).round(6)
+        phases += bottom.semilogx(frequency, phase, **curve.style)
+    top.set(yscale="linear" if dB else "log", ylabel="Magnitude [dB]" if dB else "Magnitude")
+    bottom.set(xlabel="Frequency [Hz]" if Hz else "Frequency [rad/s]", ylabel="Phase [deg]")
+    return finish(axes, [magnitudes, phases], "Frequency response" if title is None else title)
+
+
+def step_plot(
+    filters: Any,
+    timepts: Any = None,
+    *,
+    ax: Any = None,
+    label: Label = None,
+    title: str | None = None,
+) -> ct.ControlPlot:
+    """Plot how filters follow a step of 1 rad.
+
+    Parameters
+    ----------
+    filters : system, list, dict or model
+        What to plot. A model stands for its default filters.
+    timepts : float or array_like, optional
+        The final time, or evenly spaced times, in s. By default the slowest filter settles.
+    ax : matplotlib.axes.Axes, optional
+        By default a new figure is made.
+    label, title : optional
+        As for `bode_plot`.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> plot = ph.step_plot(ph.kalman_filter(ph.wheatley_model()))
+    >>> print(plot.lines[0, 0][0].get_ydata()[-1].round(2))
+    0.79
+    """
+    shown = system_curves(filters, label)
+    systems = [_ss(curve.estimator) for curve in shown]
+    if timepts is None:
+        rates = np.abs(_poles(systems).real)
+        timepts = 6 / rates[rates > 0].min() if rates.any() else 1.0
+    if np.ndim(timepts) == 0:
+        timepts = np.linspace(0, POSITIVE.number("timepts", timepts), 1001)
+    (axes,) = column_of_axes(ax, 1)
+    lines = []
+    for system, curve in zip(systems, shown, strict=True):
+        lines += axes.plot(timepts, ct.step_response(system, timepts).outputs, **curve.style)
+    axes.set(xlabel="Time [s]", ylabel="Phase estimate [rad]")
+    axes.ticklabel_format(axis="x", scilimits=(-2, 3))
+    return finish([axes], [lines], "Step response" if title is None else title)
+
+
+def _ss(system: Any) -> ct.StateSpace:
+    """A checked filter in balanced states."""
+    matrices, _ = filter_matrices(system)
+    matrices = matrices.scaled(loop_units(matrices, gain=1.0))
+    return to_statespace(*matrices, direct_gain(system, "the filter"))
+
+
+def _poles(systems: list[Any]) -> Array:
+    parts = [(s.forward, s.backward) if isinstance(s, Smoother) else (s,) for s in systems]
+    return np.concatenate([part.poles() for group in parts for part in group])
+
+
+def _frequencies(systems: list[Any], omega: Any, limits: Any) -> Array:
+    if omega is not None:
+        return np.atleast_1d(POSITIVE.array("omega", omega))
+    corners = np.abs(_poles(systems))
+    corners = corners[corners > 0] if corners.any() else np.ones(1)
+    limits = (corners.min() / 50, corners.max() * 50) if limits is None else limits
+    limits = POSITIVE.array("omega_limits", limits)
+    if limits.shape != (2,) or limits[0] >= limits[1]:
+        raise ValueError(f"omega_limits must be a lowest and a highest frequency, got {limits}")
+    inside = corners[(corners > limits[0]) & (corners < limits[1])]  # so that no peak is missed
+    return np.union1d(np.geomspace(limits[0], limits[1], 1000), inside)

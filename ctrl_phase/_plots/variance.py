@@ -1,0 +1,141 @@
+"""The error variance against one parameter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._analysis.estimators import Smoother
+from .._analysis.sweep import grid, is_design, sweep
+from .._axes import column_of_axes, finish
+from .._design.catalogue import default_filters
+from .._models.model import parameter
+from .._models.uncertain import Model, UncertainModel, nominal
+from .._numerics.types import Array
+from .curves import Label, curves
+
+_AXIS_LABELS = {
+    "lam": "Mean reversion rate λ [rad/s]",
+    "kappa": "Diffusion rate κ [rad²/s]",
+    "omega": "Resonance ω [rad/s]",
+    "zeta": "Damping ratio ζ",
+    "gain": "Gain [rad/s^1.5]",
+    "flux": "Photon flux [1/s]",
+    "efficiency": "Detection efficiency",
+    "squeezing_db": "Squeezing [dB]",
+    "antisqueezing_db": "Antisqueezing [dB]",
+}
+
+
+def variance_plot(
+    model: Model,
+    estimators: Any = None,
+    *,
+    feedback: Any = None,
+    ax: Any = None,
+    label: Label = None,
+    title: str | None = None,
+    **values: Any,
+) -> ct.ControlPlot:
+    """Plot the error variance against delta or against one parameter.
+
+    Against delta, each design is made once and held fixed, and a bound over the uncertainty is
+    dashed. Against a parameter, design functions are run again at each point, as in `sweep`, and
+    the model's own value is marked.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        Supplies the parameters that are not swept.
+    estimators : system, Smoother, design function, list or dict, optional
+        By default G_P, G_K and, with uncertainty, G_R.
+    feedback : system, optional
+        The filter in the loop for the smoothers; see `error_variance`.
+    ax : matplotlib.axes.Axes, optional
+        By default a new figure is made.
+    label, title : optional
+        As for `bode_plot`.
+    **values : array_like
+        As for `sweep`, with one one-dimensional array among them. The default is delta from -1
+        to 1 for all uncertain parameters together, or else two decades of flux each way.
+
+    Returns
+    -------
+    control.ControlPlot
+
+    Examples
+    --------
+    >>> plot = ph.variance_plot(ph.wheatley_model(), lam=np.geomspace(1e3, 1e7, 9))
+    >>> plot.axes[0, 0].get_xlabel()
+    'Mean reversion rate λ [rad/s]'
+    """
+    values = values or _default_values(model)
+    grid(model, values)  # refuses bad values before a figure is opened
+    name, x, x_label = _abscissa(model, values)
+    chosen = default_filters(model) if estimators is None else estimators
+    shown = curves(chosen, label, model if name == "delta" else None)
+    variances = [
+        sweep(model, c.estimator, feedback=_loop_for(c.estimator, model, feedback), **values)
+        for c in shown
+    ]
+    (axes,) = column_of_axes(ax, 1)
+    lines = []
+    for curve, y in zip(shown, variances, strict=True):
+        lines += axes.plot(x, y, **curve.style)
+    for estimator, style in shown if name == "delta" else ():
+        if any(getattr(estimator, field, None) is not None for field in ("epsilon", "lower_bound")):
+            dashed = {"label": f"{style['label']} bound", "linestyle": "--", "linewidth": 1}
+            axes.axhline(estimator.bound, **style | dashed)
+    own_value = np.nan if name == "delta" else parameter(nominal(model), name)
+    if x.min() < own_value < x.max():
+        axes.axvline(own_value, color="red", linewidth=1, label=f"{name} = {own_value:.5g}")
+    axes.set(xscale=_scale(x), yscale=_scale(np.array(variances)), ylabel="Error variance [rad²]")
+    axes.set_xlabel(x_label, parse_math=False)
+    return finish([axes], [lines], _title(model, name) if title is None else title)
+
+
+def _loop_for(estimator: Any, model: Model, feedback: Any) -> Any:
+    """`feedback` if `estimator` is a smoother or designs one."""
+    if feedback is not None and is_design(estimator):
+        estimator = estimator(model)
+    return feedback if isinstance(estimator, Smoother) else None
+
+
+def _default_values(model: Model) -> dict[str, Any]:
+    if isinstance(model, UncertainModel):
+        return {"delta": dict.fromkeys(model.mu, np.linspace(-1, 1, 401))}
+    return {"flux": nominal(model).params["flux"] * np.logspace(-2, 2, 41)}
+
+
+def _abscissa(model: Model, values: Mapping[str, Any]) -> tuple[str, Array, str]:
+    """The swept name, its values and its axis label."""
+    arrays = {(name, name): value for name, value in values.items() if name != "delta"}
+    if "delta" in values and isinstance(model, UncertainModel):
+        delta = values["delta"]
+        named = delta if isinstance(delta, Mapping) else dict.fromkeys(model.mu, delta)
+        arrays |= {("delta", name): value for name, value in named.items()}
+    swept = {key: np.asarray(value, dtype=float) for key, value in arrays.items() if np.ndim(value)}
+    kinds, x = {kind for kind, _ in swept}, next(iter(swept.values()), np.empty(0))
+    together = all(np.array_equal(x, other) for other in swept.values())
+    if len(kinds) != 1 or x.ndim != 1 or not x.size or not together:
+        raise ValueError(
+            "variance_plot needs exactly one one-dimensional array to plot against, got "
+            f"{', '.join(f'{name} {array.shape}' for (_, name), array in swept.items()) or 'none'}"
+        )
+    (kind,) = kinds
+    if kind == "delta":
+        return kind, x, f"Δ of {', '.join(name for _, name in swept)}"
+    return kind, x, _AXIS_LABELS.get(kind, kind)
+
+
+def _scale(values: Array) -> str:
+    finite = values[np.isfinite(values)]
+    return "log" if finite.size and 0 < 20 * finite.min() < finite.max() else "linear"
+
+
+def _title(model: Model, name: str) -> str:
+    if name != "delta" or not isinstance(model, UncertainModel):
+        return "Tracking error"
+    spreads = ", ".join(f"{mu:.3g} on {parameter}" for parameter, mu in model.mu.items())
+    return f"Tracking error with μ = {spreads}"

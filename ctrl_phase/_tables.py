@@ -1,0 +1,29 @@
+"""Tables for terminals and notebooks."""
+
+import html
+from collections.abc import Sequence
+
+
+def as_text(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    """Align `rows`, of which the first is the heading."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+    return "\n".join([title, *lines, *notes])
+
+
+def as_html(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    """The same table as HTML, in which every cell stays text."""
+    body = "".join(
+        "<tr>" + "".join(_element("td" if k else "th", cell) for cell in row) + "</tr>"
+        for k, row in enumerate(rows)
+    )
+    table = f"<table>{_element('caption', title)}{body}</table>"
+    return table + "".join(_element("p", note) for note in notes)
+
+
+def _element(tag: str, text: str) -> str:
+    # A dollar sign in its own element cannot pair up with another to start mathematics.
+    return f"<{tag}>{html.escape(text).replace('$', '<span>$</span>')}</{tag}>"
