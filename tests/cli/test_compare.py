@@ -1,0 +1,52 @@
+import json
+
+import pytest
+
+import ctrl_phase as ph
+
+
+def test_the_default_is_the_papers_problem(run):
+    status, out, err = run("compare")
+    assert (status, err) == (0, "")
+    for text in ("292712.9 / (s + 292712.9)", "237642.8", "280680.6", "0.0440112", "0.0519817"):
+        assert text in out
+
+
+def test_json_is_what_the_library_returns(run):
+    _, out, _ = run("compare", "--lam", 1e3, "--kappa", 2e3, "--flux", 1e7, "--mu", 0.3, "--json")
+    table = ph.compare(ph.ou_model(1e3, 2e3, 1e7).uncertain(lam=0.3))
+    printed = json.loads(out)
+    for name, row in table.to_dict().items():
+        assert row.items() <= printed[name].items()
+        assert printed[name]["denominator"] == [1, -table.estimators[name].A.item()]
+
+
+def test_figures_include_the_papers_four(run, tmp_path):
+    status, out, _ = run("compare", "--json", "--figures", tmp_path / "new")
+    written = {path.stem for path in (tmp_path / "new").glob("*.png")}
+    assert (status, list(json.loads(out))) == (0, ["G_P", "G_K", "G_R"])
+    assert written >= {"variance_lambda", *(f"variance_mu_{mu}" for mu in (0.05, 0.5, 0.8))}
+
+
+def test_a_large_error_is_pointed_out(run):
+    assert "linearised" in run("compare", "--flux", 100)[1]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("--lam -1e3", "lam must be non-negative"),
+        ("--kappa nan", "kappa must be positive"),
+        ("--flux inf", "flux must be positive"),
+        ("--flux 1j", "--flux: invalid float"),
+        ("--mu 1", "mu for lam must be in [0, 1)"),
+        ("--lamda 3", "--lamda"),
+    ],
+)
+def test_bad_input_is_one_line(refuses, words, cause):
+    refuses("compare", *words.split(), cause=cause)
+
+
+def test_figures_need_a_directory(refuses, tmp_path):
+    (tmp_path / "file").touch()
+    refuses("compare", "--figures", tmp_path / "file", cause="needs a directory")

@@ -1,0 +1,105 @@
+"""Second routes to the package's numbers. None uses its code, or `care`, or `lyap`."""
+
+import control as ct
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+mp = mpmath.mp.clone()
+mp.dps = 80
+
+LAM, KAPPA, FLUX = 6.1451e4, 1.5868e4, 1.3499e6
+
+
+def decades(low, high):
+    return st.floats(low, high).map(lambda exponent: 10.0**exponent)
+
+
+def close(value, rel):
+    """`pytest.approx` without its absolute tolerance, which would pass any tiny variance."""
+    return pytest.approx(value if np.ndim(value) else float(value), rel=rel, abs=0)
+
+
+def kalman_gain(lam, kappa, flux):
+    lam, kappa, flux = map(mp.mpf, (lam, kappa, flux))
+    return -lam + mp.sqrt(4 * kappa * flux + lam**2)
+
+
+def first_order_variance(lam, kappa, flux, a, b):
+    """The paper's P₁ − 2P₂ + P₃ for b / (s + a), in 80 digits."""
+    lam, kappa, flux, a, b = map(mp.mpf, (lam, kappa, flux, a, b))
+    P1 = kappa / (2 * lam)
+    P2 = b * P1 / (lam + a)
+    P3 = (b * P2 + b**2 / (8 * flux)) / a
+    return P1 - 2 * P2 + P3
+
+
+def guaranteed_cost(lam, kappa, flux, mu, epsilon):
+    """The paper's Q⁺, and the numerator and pole of its G_R."""
+    lam, kappa, N, mu, eps = map(mp.mpf, (lam, kappa, flux, mu, epsilon))
+    root = mp.sqrt(lam**2 + (4 * N - eps) * (kappa + mu**2 * lam**2 / eps))
+    Q = (kappa + mu**2 * lam**2 / eps) / (lam + root)
+    return Q, 4 * N * Q, lam + (4 * N - eps) * Q
+
+
+def best_epsilon(lam, kappa, flux, mu):
+    lam, kappa, N, mu = map(mp.mpf, (lam, kappa, flux, mu))
+    return (lam * (1 - mu) + mp.sqrt(lam**2 * (1 - mu) ** 2 + 4 * N * kappa)) * mu * lam / kappa
+
+
+def response(system, omega):
+    """The frequency response from `system`'s inputs, of shape (inputs, frequencies)."""
+    s = 1j * np.asarray(omega)
+    if isinstance(system, ct.TransferFunction):
+        pairs = zip(system.num[0], system.den[0], strict=True)
+        return np.array([np.polyval(num, s) / np.polyval(den, s) for num, den in pairs])
+    states = np.linalg.solve(s[:, None, None] * np.eye(system.nstates) - system.A, system.B + 0j)
+    return (system.C @ states + system.D)[:, 0].T
+
+
+def spectrum(process, omega):
+    return (np.abs(response(process, omega)) ** 2).sum(axis=0)
+
+
+def integral(function, *poles):
+    """∫ function dω / 2π over all ω, for an even function with features near `poles`."""
+    poles = np.concatenate([np.ravel(group) for group in poles])
+    scales = np.abs(poles[poles != 0])
+    low, high = scales.min() * 1e-13, scales.max() * 1e13
+    edges = [np.geomspace(low, high, int(np.log2(high / low)))]
+    for pole in poles[poles.imag > 0]:
+        widths = abs(pole.real) * 2.0 ** np.arange(-2, 30)
+        edges.append(pole.imag + np.outer([-1, 1], widths[widths < pole.imag]).ravel())
+    edges = np.unique(np.concatenate(edges))
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    half = np.diff(edges)[:, None] / 2
+    omega = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    return function(omega) @ (half * weights).ravel() / np.pi
+
+
+def spectral_variance(process, level, forward, backward=None):
+    """⟨S |1 − H|² + r |H|²⟩."""
+
+    def density(omega):
+        H = response(forward, omega)[0]
+        if backward is not None:
+            H = H + response(backward, -omega)[0]
+        return spectrum(process, omega) * np.abs(1 - H) ** 2 + level * np.abs(H) ** 2
+
+    parts = [forward] if backward is None else [forward, backward]
+    return integral(density, process.poles(), *(part.poles() for part in parts))
+
+
+def best_filter_variance(process, level, features=()):
+    """r ⟨ln(1 + S / r)⟩."""
+    return integral(
+        lambda omega: level * np.log1p(spectrum(process, omega) / level), process.poles(), features
+    )
+
+
+def best_smoother_variance(process, level, features=()):
+    """⟨S r / (S + r)⟩."""
+    return integral(
+        lambda omega: 1 / (1 / spectrum(process, omega) + 1 / level), process.poles(), features
+    )

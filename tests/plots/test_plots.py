@@ -1,0 +1,81 @@
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import ctrl_phase as ph
+from tests.oracles import LAM, close
+
+MODEL = ph.wheatley_model()
+UNCERTAIN = MODEL.uncertain(lam=0.8)
+G_K = ph.kalman_filter(MODEL)
+K, POLE = G_K.B.item(), -G_K.A.item()
+
+
+def lines(plot):
+    return {line.get_label(): line for line in plot.axes[0, 0].get_lines()}
+
+
+def test_bode_plot_draws_the_response():
+    plot = ph.bode_plot(G_K, omega_limits=(1e3, 1e7), Hz=True, dB=True)
+    (magnitude,), (phase,) = plot.lines[:, 0]
+    omega = 2 * np.pi * magnitude.get_xdata()
+    assert omega[[0, -1]] == close([1e3, 1e7], 1e-12)
+    assert magnitude.get_ydata() == close(20 * np.log10(K / np.hypot(omega, POLE)), 1e-12)
+    assert phase.get_ydata() == pytest.approx(-np.degrees(np.arctan(omega / POLE)), abs=1e-6)
+
+
+def test_step_plot_draws_the_response():
+    time, height = ph.step_plot(G_K).lines[0, 0][0].get_data()
+    assert height == pytest.approx(K / POLE * -np.expm1(-POLE * time), abs=1e-12)
+
+
+def test_variance_against_delta_has_the_bound_dashed():
+    drawn = lines(ph.variance_plot(UNCERTAIN))
+    assert list(drawn) == ["G_P", "G_K", "G_R", "G_R bound"]
+    assert drawn["G_K"].get_ydata()[[0, -1]] == pytest.approx([0.03905990, 0.06913923], abs=5e-9)
+    assert drawn["G_R bound"].get_linestyle() == "--"
+    assert drawn["G_R bound"].get_ydata() == pytest.approx([0.0519817432] * 2, abs=5e-11)
+
+
+def test_variance_against_lambda_is_redesigned_and_marks_the_experiment():
+    drawn = lines(ph.variance_plot(MODEL, lam=[0, LAM, 1e7]))
+    assert drawn["G_K"].get_ydata()[:2] == close([0.05421011163, 0.04401117889], 1e-9)
+    assert list(drawn["lam = 61451"].get_xdata()) == [LAM, LAM]
+
+
+def test_each_filter_keeps_its_colour_and_open_figures_are_left_alone():
+    mine = ct.tf(2e5, [1, 3e5], name="mine")
+    plots = [
+        ph.bode_plot([mine, G_K]),
+        ph.bode_plot([G_K, mine]),
+        ph.step_plot([G_K, mine]),
+        ph.variance_plot(UNCERTAIN, [mine, ph.kalman_filter]),
+    ]
+    colours = {tuple(lines(plot)[name].get_color() for name in ("G_K", "mine")) for plot in plots}
+    assert len(colours) == 1
+    assert len(set(colours.pop())) == 2
+    assert len({plot.figure for plot in plots}) == 4
+    assert all(isinstance(plot, ct.ControlPlot) for plot in plots)
+
+
+def test_ax_label_and_title_are_used_as_text():
+    _, ax = plt.subplots()
+    plot = ph.step_plot([G_K, G_K], ax=ax, label=["_first", r"$\bad$"], title=r"$\bad$")
+    plot.figure.canvas.draw()  # would fail on mathematics
+    assert plot.axes[0, 0] is ax
+    assert [text.get_text() for text in plot.legend.get_texts()] == ["_first", r"$\bad$"]
+
+
+@pytest.mark.parametrize(
+    ("draw", "cause"),
+    [
+        (lambda: ph.bode_plot(G_K, label=["a", "b"]), "one entry for each"),
+        (lambda: ph.bode_plot(G_K, ax=plt.gca()), "2 matplotlib Axes"),
+        (lambda: ph.step_plot(ct.tf(1, [1, 1], 0.1)), "discrete"),
+        (lambda: ph.variance_plot(MODEL, lam=[1, 2], flux=[1, 3]), "exactly one"),
+    ],
+)
+def test_bad_arguments(draw, cause):
+    with pytest.raises(ValueError, match=cause):
+        draw()

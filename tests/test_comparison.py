@@ -1,0 +1,51 @@
+import pickle
+
+import control as ct
+import pytest
+
+import ctrl_phase as ph
+from tests.oracles import FLUX, KAPPA, LAM, close, first_order_variance
+
+MODEL = ph.wheatley_model()
+UNCERTAIN = MODEL.uncertain(lam=0.8)
+
+
+def test_default_rows():
+    assert list(ph.compare(MODEL).to_dict()) == ["G_P", "G_K"]
+    table = ph.compare(UNCERTAIN).to_dict()
+    assert list(table) == ["G_P", "G_K", "G_R"]
+    figures = [table["G_R"][key] for key in ("nominal", "worst_case", "bound")]
+    assert figures == pytest.approx([0.04747412, 0.05198174, 0.05198174], abs=5e-9)
+
+
+def test_a_users_filter_has_no_bound():
+    row = ph.compare(UNCERTAIN, {"mine": ct.tf(2e5, [1, 3e5])}).to_dict()["mine"]
+    assert row["bound"] is None
+    assert row["worst_case"] == close(first_order_variance(0.2 * LAM, KAPPA, FLUX, 3e5, 2e5), 1e-12)
+
+
+def test_equal_names_do_not_hide_each_other():
+    filters = [ph.robust_filter(MODEL.uncertain(lam=mu)) for mu in (0.1, 0.5)]
+    assert list(ph.compare(UNCERTAIN, filters).to_dict()) == ["G_R", "G_R (2)"]
+
+
+def test_the_table_says_when_linearisation_fails():
+    assert "linearised" not in str(ph.compare(UNCERTAIN))
+    assert "linearised" in str(ph.compare(MODEL.replace(flux=1e3)))
+
+
+def test_names_stay_text_in_a_notebook():
+    page = ph.compare(MODEL, {"<b>$x$": ph.kalman_filter})._repr_html_()
+    assert "<b>" not in page
+    assert "$x$" not in page
+
+
+def test_a_table_with_a_users_system_pickles():
+    table = ph.compare(UNCERTAIN, {"v1.2": ct.ss(-3e5, 2e5, 1, 0), "G_K": ph.kalman_filter})
+    assert pickle.loads(pickle.dumps(table)).to_dict() == table.to_dict()
+
+
+@pytest.mark.parametrize(("estimators", "cause"), [([], "empty"), ("G_K", "str"), ([3], "int")])
+def test_bad_estimators(estimators, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        ph.compare(MODEL, estimators)
