@@ -13,6 +13,7 @@ from .._errors import DesignError, warn
 from .._models.builtin import OrnsteinUhlenbeck
 from .._models.model import family_of, noise, observer_form
 from .._models.uncertain import Box, UncertainModel, require_uncertain
+from .._numerics.types import EPS
 from .guaranteed_cost import Candidate, GuaranteedCost
 
 _REMEDY = "use minimax_filter, which needs no such solution"
@@ -57,10 +58,11 @@ def robust_filter(uncertain: UncertainModel, epsilon: float | None = None) -> Ph
     if epsilon is not None:
         design = _at_epsilon(box, NON_NEGATIVE.number("epsilon", epsilon))
     elif isinstance(family_of(uncertain.nominal), OrnsteinUhlenbeck):
-        design = _best_for_ou(box)
+        design = _with_true_bound(box, _best_for_ou(box))
     else:
         design = _best_true(box)
-    return make_filter(design.filter, "G_R", bound=design.bound, epsilon=design.epsilon)
+    bound = design.bound * (1 + 16 * EPS)  # so that rounding never puts a variance above it
+    return make_filter(design.filter, "G_R", bound=bound, epsilon=design.epsilon)
 
 
 def _best_for_ou(box: Box) -> Candidate:
