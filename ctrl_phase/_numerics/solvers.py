@@ -8,6 +8,7 @@ from slycot.exceptions import SlycotError, SlycotResultWarning
 
 from .._errors import NumericalError
 from .scaling import balanced, balancing_units, power_of_two
+from .threads import single_threaded
 from .types import EPS, Array
 
 _CONVERGED = 1e-14
@@ -22,8 +23,11 @@ def is_stable(A: Array) -> bool:
 
 def lyapunov(A: Array, Q: Array) -> Array:
     """Solve A X + X Aᵀ + Q = 0 for a stable A and a positive semidefinite Q."""
+    A, units = balanced(A)
+    area = np.outer(units, units)
+    Q = Q / area
     X = _lyap(A, Q)
-    for _ in range(6):
+    for _ in range(4):
         # The solver is accurate in norm only; refinement mends the small entries.
         residual, misfit = _residual(A, X, Q)
         if misfit < _CONVERGED:
@@ -34,9 +38,10 @@ def lyapunov(A: Array, Q: Array) -> Array:
             f"a Lyapunov equation was solved only to {misfit:.0e}: the system's poles span too "
             "many decades for double precision; remove its fastest or slowest states"
         )
-    return X
+    return X * area
 
 
+@single_threaded
 def riccati(A: Array, W: Array, C: Array, signs: Array) -> Array:
     """The stabilising P ≥ 0 of A P + P Aᵀ − P Cᵀ diag(signs) C P + W = 0, with signs ±1."""
     S = (C.T * signs) @ C
@@ -70,8 +75,8 @@ def _riccati_starts(A: Array, W: Array, C: Array, signs: Array) -> Iterator[Arra
 
 def _newton(A: Array, W: Array, S: Array, P: Array) -> Array:
     """Refine P until each entry's residual is at rounding level; check sign and stability."""
-    if not (np.isfinite(P).all() and is_stable(A - P @ S)):
-        raise NumericalError("not stabilising")
+    if not np.isfinite(P).all():
+        raise NumericalError("overflow")
     previous = np.inf
     for _ in range(_NEWTON_STEPS):
         gain = P @ S
@@ -119,9 +124,9 @@ def _residual(A: Array, X: Array, Q: Array) -> tuple[Array, float]:
 
 
 def _deviations(X: Array) -> Array:
-    """The square root of the diagonal, with a floor for states that nothing excites."""
+    """The square root of the diagonal, with a floor for states where it is only rounding error."""
     deviations = np.sqrt(np.abs(np.diag(X)))
-    return np.maximum(deviations, max(1e-40 * deviations.max(), 1e-150))
+    return np.maximum(deviations, max(1e-7 * deviations.max(), 1e-150))
 
 
 def _symmetric(matrix: Array) -> Array:

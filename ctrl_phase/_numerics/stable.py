@@ -3,15 +3,21 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import schur, solve_triangular
+from scipy.linalg import rsf2csf, schur
 
+from .._errors import NumericalError
+from .frequency import quadrature
 from .scaling import loop_units
 from .solvers import lyapunov
 from .staircase import connected
-from .types import Array, Realisation
+from .triangular import solve_shifted
+from .types import EPS, Array, Realisation
 
-# Up to this order a direct inverse is the fastest, and it keeps small entries accurate.
-_DIRECT_ORDER = 24
+# A direct inverse keeps small entries accurate, and is the fastest for small or few matrices.
+_DIRECT_ORDER = 6
+_DIRECT_WORK = 200_000
+# The Gramian's quadratic form is trusted while its terms are at most this much larger than it.
+_MOST_CANCELLATION = 1e4
 
 
 class StableSystem:
@@ -32,19 +38,21 @@ class StableSystem:
         return np.linalg.eigvals(self.F)
 
     @cached_property
-    def gramian(self) -> Array:
-        """The observability Gramian."""
-        return lyapunov(self.F.T, np.outer(self.H, self.H))
-
-    @cached_property
     def noise_gain(self) -> float:
         """The output's variance for unit white noise at the input."""
         return float(self.energy(self.G[:, None, None])[0])
 
     def energy(self, inputs: Array) -> Array:
         """The output's variance for each input matrix in a stack of shape (n, inputs, p)."""
-        weighted = np.tensordot(self.gramian, inputs, axes=1)
-        return np.maximum((inputs.conj() * weighted).real.sum(axis=(0, 1)), 0.0)
+        gramian = self._gramian
+        if gramian is not None:
+            energy = (inputs.conj() * np.tensordot(gramian, inputs, axes=1)).real.sum(axis=(0, 1))
+            if len(gramian) == 1:
+                return energy
+            terms = np.tensordot(np.sqrt(np.abs(np.diag(gramian))), np.abs(inputs), axes=1)
+            if ((terms**2).sum(axis=0) <= _MOST_CANCELLATION * energy).all():
+                return energy
+        return (np.abs(np.tensordot(self._gramian_root, inputs, axes=1)) ** 2).sum(axis=(0, 1))
 
     def resolvent(self, points: Array) -> Array:
         """(s − F)⁻¹ at each point s, of shape (n, n, p)."""
@@ -59,35 +67,52 @@ class StableSystem:
 
     def solve(self, points: Array, sides: Array) -> tuple[Array, Array]:
         """(s − F)⁻¹ applied to each column of `sides`, and the rows H (s − F)⁻¹ as columns."""
-        if len(self.F) <= _DIRECT_ORDER:
+        n = len(self.F)
+        if n <= _DIRECT_ORDER or len(points) * n**3 <= _DIRECT_WORK:
             inverse = self.resolvent(points)
             return (inverse * sides).sum(axis=1), (inverse * self.H[:, None, None]).sum(axis=0)
         T, Q = self._schur
-        shifted = np.asfortranarray(-T)
-        states, rows = np.empty((2, *sides.shape), dtype=complex)
-        for k, point in enumerate(points):
-            np.fill_diagonal(shifted, point - np.diag(T))
-            state = np.zeros(len(T), dtype=complex)
-            for _ in range(2):  # the second pass restores what the rotation by Q rounded away
-                residual = sides[:, k] - point * state + self._complex_F @ state
-                rotated = (residual.conj() @ Q).conj()
-                state = state + Q @ solve_triangular(shifted, rotated, check_finite=False)
-            row = solve_triangular(shifted, self._rotated_H, trans="T", check_finite=False)
-            states[:, k], rows[:, k] = state, (Q @ row.conj()).conj()
-        return states, rows
+        states = np.zeros(sides.shape, dtype=complex)
+        for _ in range(2):  # the second pass restores what the rotation by Q rounded away
+            residual = sides - points * states + _product(self.F, states)
+            states += _product(Q, solve_shifted(T, points, _product(Q.T, residual.conj()).conj()))
+        # Transposed and with the states reversed, T is upper triangular again.
+        outputs = np.broadcast_to((self.H @ Q)[::-1, None], sides.shape)
+        rows = solve_shifted(T.T[::-1, ::-1], points, outputs)[::-1]
+        return states, _product(Q, rows.conj()).conj()
 
-    def response(self, points: Array) -> Array:
-        """The transfer function at each point s."""
-        return self.H @ self.solve(points, np.repeat(self.G[:, None], len(points), axis=1))[0]
+    def states(self, points: Array) -> Array:
+        """The states' response to the input at each point s, as columns."""
+        return self.solve(points, np.repeat(self.G[:, None], len(points), axis=1))[0]
+
+    @cached_property
+    def _gramian(self) -> Array | None:
+        """The observability Gramian, or None if the solver cannot vouch for it."""
+        try:
+            return lyapunov(self.F.T, np.outer(self.H, self.H))
+        except NumericalError:
+            return None
+
+    @cached_property
+    def _gramian_root(self) -> Array:
+        """A square root of the Gramian by quadrature, which loses half as many digits."""
+        omega, measure = quadrature(self.poles, order=10)
+        states, rows = self.solve(1j * omega, np.repeat(self.G[:, None], len(omega), axis=1))
+        sensitivity = (np.abs(rows) * (np.abs(self.F) @ np.abs(states))).sum(axis=0)
+        error = EPS * np.sqrt(measure @ sensitivity**2)
+        if error > 1e-7 * np.sqrt(measure @ np.abs(self.H @ states) ** 2) + 1e-150:
+            raise NumericalError(
+                "the estimator's realisation is so ill-conditioned that rounding its matrices "
+                "changes its response; give it in balanced or modal form"
+            )
+        weighted = (rows * np.sqrt(measure)).T
+        return np.asarray(np.linalg.qr(np.vstack([weighted.real, weighted.imag]), mode="r"))
 
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
-        return schur(self.F, output="complex")
+        return rsf2csf(*schur(self.F))
 
-    @cached_property
-    def _complex_F(self) -> Array:
-        return self.F.astype(complex)
 
-    @cached_property
-    def _rotated_H(self) -> Array:
-        return self.H @ self._schur[1]
+def _product(matrix: Array, columns: Array) -> Array:
+    """Matrix @ columns. For a few columns, waking the BLAS threads costs more than the product."""
+    return matrix @ columns if columns.shape[1] > 8 else np.einsum("ij,jp->ip", matrix, columns)

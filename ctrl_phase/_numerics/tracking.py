@@ -8,11 +8,11 @@ Every array carries a stack of processes on its last axis.
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from .._errors import NumericalError
 from .stable import StableSystem
-from .triangular import Triangular
+from .threads import single_threaded
+from .triangular import Triangular, solve_shifted
 from .types import EPS, Array
 
 # How far a gain may be from 1, relative to its terms, and still follow an undamped pole.
@@ -23,13 +23,14 @@ _ROUNDING = 2 * EPS
 _CHUNK = 2**12
 
 
+@single_threaded
 def tracking_variance(
     process: Triangular, forward: StableSystem, backward: StableSystem | None = None
 ) -> Array:
     """The variance of (1 − forward(s) − backward(−s)) process(s) v, for unit white noise v."""
     undamped = np.count_nonzero(process.poles.real == 0, axis=0)
     variance = np.empty(len(undamped))
-    step = max(_CHUNK // max(len(process.A), len(forward.F)), 1)
+    step = max(_CHUNK // len(process.A), 1)
     with np.errstate(over="ignore", invalid="ignore"):
         for count in map(int, np.flatnonzero(np.bincount(undamped))):
             members = np.flatnonzero(undamped == count)
@@ -100,7 +101,7 @@ class _ErrorSystem:
         if k > first:
             between = slice(first, k)
             upstream = self.A[between, k] + (self.B[between] * pull).sum(axis=1)
-            x = _solve_shifted(self.A[between, between], mirror, upstream)
+            x = solve_shifted(self.A[between, between], mirror, upstream)
             side = side + (self.coupling[:, between] * x).sum(axis=1)
             size = size + (self.size[:, between] * np.abs(x)).sum(axis=1)
             self.B[between] -= x[:, None] * drive
@@ -128,19 +129,6 @@ def _look_ahead(process: Triangular, backward: StableSystem) -> tuple[Array, Arr
     future = backward.energy((Y[:, :, None] * B[:, None]).sum(axis=0))
     H = backward.H[:, None]
     return (H * Y).sum(axis=1), np.abs(H * Y).sum(axis=1), future
-
-
-def _solve_shifted(A: Array, points: Array, sides: Array) -> Array:
-    """Solve (s − A) x = side for stacked upper triangular A, looping over the shorter axis."""
-    n = len(A)
-    x = np.empty(sides.shape, dtype=np.result_type(A, sides))
-    if len(points) < n / 4:
-        for k, point in enumerate(points):
-            x[:, k] = solve_triangular(point * np.eye(n) - A[..., k], sides[:, k])
-        return x
-    for i in reversed(range(n)):
-        x[i] = (sides[i] + (A[i, i + 1 :] * x[i + 1 :]).sum(axis=0)) / (points - A[i, i])
-    return x
 
 
 def _outer(vector: Array, stack: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, rsf2csf, schur
+from scipy.linalg import lapack, rsf2csf, schur, solve_triangular
 
 from .scaling import balanced, coupled_groups
 from .types import EPS, Array, Realisation
@@ -68,11 +68,36 @@ def stacks(processes: Sequence[Triangular]) -> Iterator[tuple[Array, Triangular]
         yield np.array(members), Triangular(*(np.concatenate(m, axis=-1) for m in matrices))
 
 
+def solve_shifted(A: Array, points: Array, sides: Array) -> Array:
+    """Solve (s − A) x = side at each point s, for one upper triangular A or for a stack."""
+    n = len(A)
+    x = np.empty(sides.shape, dtype=np.result_type(A, points, sides))
+    if len(points) < n / 16:  # loop over the shorter axis
+        for k, point in enumerate(points):
+            shifted = -(A if A.ndim == 2 else A[..., k]).astype(x.dtype)
+            shifted[np.diag_indices(n)] += point
+            x[:, k] = solve_triangular(shifted, sides[:, k], check_finite=False)
+        return x
+    pattern = "j,jp->p" if A.ndim == 2 else "jp,jp->p"
+    for i in reversed(range(n)):
+        x[i] = (sides[i] + np.einsum(pattern, A[i, i + 1 :], x[i + 1 :])) / (points - A[i, i])
+    return x
+
+
 def _schur(block: Array) -> tuple[Array, Array]:
     """The complex Schur form of a balanced, irreducible block."""
-    n = len(block)
-    if n == 1:
+    if len(block) == 1:
         return block.astype(complex), np.eye(1, dtype=complex)
+    # Removing one integrator blurs the next, which can then pass for an unstable pole.
+    for blur in (1.0, 1e2, 1e4):
+        T, Q = _deflated_schur(block, blur)
+        if (np.diag(T).real <= 0).all():
+            break
+    return T, Q
+
+
+def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
+    n = len(block)
     T, Q = block.copy(), np.eye(n)
     tolerance = _ON_AXIS * np.abs(block).sum(axis=1).max()
     integrators = 0
@@ -80,7 +105,7 @@ def _schur(block: Array) -> tuple[Array, Array]:
     while integrators < n and (integrators or _may_be_singular(block)):
         rest = slice(integrators, n)
         _, singular_values, directions = np.linalg.svd(T[rest, rest])
-        if singular_values[-1] > tolerance:
+        if singular_values[-1] > tolerance * (blur if integrators else 1.0):
             break
         _rotate(T, Q, rest, directions[::-1].T)
         T[rest, integrators] = 0.0
