@@ -1,7 +1,17 @@
 """The public functions that make models."""
 
-from .builtin import OrnsteinUhlenbeck
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import control as ct
+
+from .beam import DOMAINS
+from .builtin import OrnsteinUhlenbeck, Resonant
+from .custom import Custom, process_matrices
 from .model import PhaseModel, build
+
+# These share their keywords with a model's parameters in replace, sweep and variance_plot.
+_RESERVED = {*DOMAINS, "delta", "feedback"}
 
 
 def ou_model(
@@ -64,6 +74,91 @@ def wheatley_model(
     """
     beam = _beam(1.3499e6, efficiency, squeezing_db, antisqueezing_db)
     return build(OrnsteinUhlenbeck(), {"lam": 6.1451e4, "kappa": 1.5868e4, **beam})
+
+
+def resonant_model(
+    omega: float,
+    zeta: float,
+    gain: float,
+    flux: float,
+    *,
+    efficiency: float = 1,
+    squeezing_db: float = 0,
+    antisqueezing_db: float | None = None,
+) -> PhaseModel:
+    """A resonance driven by white noise, ``phi = gain / (s² + 2 zeta omega s + omega²) v``.
+
+    Parameters
+    ----------
+    omega : float
+        Natural frequency in rad/s.
+    zeta : float
+        Damping ratio.
+    gain : float
+        Strength of the drive in rad/s^1.5. The phase's variance is ``gain² / (4 zeta omega³)``.
+    flux, efficiency, squeezing_db, antisqueezing_db : float
+        The beam, as for `ou_model`.
+
+    Returns
+    -------
+    PhaseModel
+
+    Examples
+    --------
+    >>> model = ph.resonant_model(omega=2e3 * np.pi, zeta=0.1, gain=9e4, flux=2.5e5)
+    >>> round(ph.kalman_filter(model).bound, 8)
+    0.00966024
+    """
+    beam = _beam(flux, efficiency, squeezing_db, antisqueezing_db)
+    return build(Resonant(), {"omega": omega, "zeta": zeta, "gain": gain, **beam})
+
+
+def phase_model(
+    process: ct.StateSpace | ct.TransferFunction | Callable[..., Any],
+    flux: float,
+    *,
+    params: Mapping[str, float] | None = None,
+    efficiency: float = 1,
+    squeezing_db: float = 0,
+    antisqueezing_db: float | None = None,
+) -> PhaseModel:
+    """A phase that is the output of any linear system driven by unit white noises.
+
+    Parameters
+    ----------
+    process : control.StateSpace, control.TransferFunction or callable
+        A strictly proper, continuous-time system with one output, at most 500 states and no
+        unstable pole. It may have several inputs, integrators and redundant states. Or a function
+        that takes `params` as keywords and returns such a system; it must depend on nothing else.
+    flux, efficiency, squeezing_db, antisqueezing_db : float
+        The beam, as for `ou_model`.
+    params : mapping, optional
+        The function's parameters and their nominal values.
+
+    Returns
+    -------
+    PhaseModel
+
+    Examples
+    --------
+    >>> def drift(rate):
+    ...     return ct.tf(rate, [1, 0, 0])
+    >>> model = ph.phase_model(drift, flux=2.5e5, params={"rate": 1e3})
+    >>> ph.kalman_filter(model)
+    <PhaseFilter G_K: (1414.214 s + 1000000) / (s^2 + 1414.214 s + 1000000), bound 0.00141421 rad²>
+    """
+    beam = _beam(flux, efficiency, squeezing_db, antisqueezing_db)
+    params = {} if params is None else params
+    if not isinstance(params, Mapping):
+        raise TypeError(f"params must be a mapping from name to value, got {params!r}")
+    if isinstance(process, ct.InputOutputSystem) or not callable(process):
+        if params:
+            raise ValueError("params needs a function that returns the process, not a fixed system")
+        return build(Custom(process_matrices(process, "the process"), ()), beam)
+    for name in params:
+        if not isinstance(name, str) or name in _RESERVED:
+            raise ValueError(f"params cannot have a parameter called {name!r}; rename it")
+    return build(Custom(process, tuple(params)), {**params, **beam})
 
 
 def _beam(
