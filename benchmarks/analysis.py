@@ -3,6 +3,7 @@
 import compileall
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import control as ct
@@ -13,6 +14,7 @@ import ctrl_phase as ph
 from .timing import fastest, report
 
 DELTA = np.linspace(-1, 1, 10_000)
+RESONANT = ph.resonant_model(omega=2e3 * np.pi, zeta=0.1, gain=9e4, flux=2.5e5)
 
 
 def lyap_loop(uncertain, estimator, calls=2000):
@@ -41,6 +43,40 @@ def import_time():
     report("`import ctrl_phase`", ours, "`import control`", theirs, at_most=1.1)
 
 
+def minimax_against_lyap():
+    for zeta, mu in ((0.1, 0.3), (0.1, 0.5), (0.01, 0.3)):
+        uncertain = RESONANT.replace(zeta=zeta).uncertain(omega=mu)
+        ours, theirs = fastest(
+            partial(ph.minimax_filter, uncertain, progress=False),
+            lyap_loop(uncertain, ph.kalman_filter(uncertain)),
+            repeats=3,
+        )
+        task = f"`minimax_filter`, ζ = {zeta}, μ = {mu}"
+        report(task, ours, "100,000 `lyap` calls", theirs * 50, at_most=1)
+
+
+def large_kalman_filter(n=100, flux=1e6):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(n, n)) / n**0.5 - 1.2 * np.eye(n)
+    B, C = rng.normal(size=(n, 2)), rng.normal(size=(1, n))
+    process = ct.ss(A, B, C, 0)
+    model = ph.phase_model(process, flux)
+    ours, whole, theirs = (
+        # Not in turns: the idle BLAS threads of one run would slow the next.
+        fastest(run, repeats=15)[0]
+        for run in (
+            lambda: ph.kalman_filter(model),
+            lambda: ph.kalman_filter(ph.phase_model(process, flux)),
+            lambda: ct.lqe(A, B, C, np.eye(2), 1 / (4 * flux)),
+        )
+    )
+    report("`kalman_filter`, 100 states", ours, "`control.lqe`", theirs, at_most=3)
+    report("the same with `phase_model`", whole, "`control.lqe`", theirs)
+
+
 def main():
     import_time()
     sweep_against_lyap("OU", ph.wheatley_model().uncertain(lam=0.8), faster=100)
+    sweep_against_lyap("resonant", RESONANT.uncertain(omega=0.3), faster=15)
+    minimax_against_lyap()
+    large_kalman_filter()

@@ -17,10 +17,11 @@ from ._analysis.worst_case import worst_case
 from ._comparison import compare
 from ._design.kalman import kalman_filter
 from ._design.lowpass import lowpass_filter
+from ._design.minimax import minimax_filter
 from ._design.robust import robust_filter
 from ._errors import DesignError
 from ._models.beam import photon_flux
-from ._models.constructors import ou_model, wheatley_model
+from ._models.constructors import ou_model, phase_model, resonant_model, wheatley_model
 from ._models.model import PhaseModel
 from ._models.uncertain import UncertainModel
 from ._plots.responses import bode_plot, step_plot
@@ -41,8 +42,11 @@ __all__ = [
     "kalman_filter",
     "loop_gain",
     "lowpass_filter",
+    "minimax_filter",
     "ou_model",
+    "phase_model",
     "photon_flux",
+    "resonant_model",
     "robust_filter",
     "step_plot",
     "sweep",

@@ -1,5 +1,6 @@
 """A table of estimators on one model."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from ._analysis.sweep import is_design
 from ._analysis.variance import error_variance
 from ._analysis.worst_case import worst_case
 from ._design.catalogue import by_name, default_filters
+from ._design.minimax import minimax_filter
 from ._errors import DesignError
 from ._frozen import FrozenMapping
 from ._models.uncertain import Model, UncertainModel, nominal
@@ -91,15 +93,21 @@ def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Co
     {'G_P': 0.0531, 'G_K': 0.0691, 'G_R': 0.052}
     """
     nominal(model)
+    designs = default_filters(model) if estimators is None else estimators
     found: dict[str, Any] = {}
     rows: dict[str, Row] = {}
-    for name, item in by_name(default_filters(model) if estimators is None else estimators).items():
+    for name, item in by_name(designs).items():
         try:
             found[name] = item(model) if is_design(item) else item
         except DesignError as error:
             rows[name] = Row(math.inf, math.inf, math.inf, note=str(error))
         else:
             rows[name] = _row(model, found[name], feedback)
+    if estimators is None and isinstance(model, UncertainModel):
+        with contextlib.suppress(DesignError):
+            minimax = minimax_filter(model)
+            if minimax.bound is not None and minimax.bound < rows["G_R"].worst_case * (1 - 1e-6):
+                found["G_M"], rows["G_M"] = minimax, _row(model, minimax, None)
     return Comparison(model, FrozenMapping(found), FrozenMapping(rows))
 
 

@@ -10,6 +10,7 @@ mp = mpmath.mp.clone()
 mp.dps = 80
 
 LAM, KAPPA, FLUX = 6.1451e4, 1.5868e4, 1.3499e6
+RESONANT = {"omega": 2e3 * np.pi, "zeta": 0.1, "gain": 9e4, "flux": 2.5e5}
 
 
 def decades(low, high):
@@ -103,3 +104,44 @@ def best_smoother_variance(process, level, features=()):
     return integral(
         lambda omega: 1 / (1 / spectrum(process, omega) + 1 / level), process.poles(), features
     )
+
+
+def exact_variance(process, level, system):
+    """The direct recipe in 80 digits: augment, solve the Lyapunov equation, subtract."""
+    n, size = process.nstates, process.nstates + system.nstates
+    A, B, C, F, G, H = (mp.matrix(M.tolist()) for s in (process, system) for M in (s.A, s.B, s.C))
+    joint, noise, error = mp.zeros(size), mp.zeros(size), mp.zeros(1, size)
+    joint[:n, :n], joint[n:, :n], joint[n:, n:] = A, G * C, F
+    noise[:n, :n], noise[n:, n:] = B * B.T, G * G.T * mp.mpf(level)
+    error[:, :n], error[:, n:] = C, -H
+    poles, V = mp.eig(joint)
+    modal, weights = V**-1 * noise * (V**-1).H, error * V
+    terms = (
+        -weights[i] * modal[i, j] * mp.conj(weights[j]) / (poles[i] + mp.conj(poles[j]))
+        for i in range(size)
+        for j in range(size)
+    )
+    return mp.re(mp.fsum(terms))
+
+
+def resonant_variances(omegas, zeta, gain, level, system):
+    """A filter's variance on many resonances, from dense Kronecker-product Lyapunov equations."""
+    size, unit = 2 + system.nstates, np.mean(omegas)
+    A = np.zeros((len(omegas), size, size))
+    A[:, 0, 1], A[:, 1, 0], A[:, 1, 1] = unit, -(omegas**2) / unit, -2 * zeta * omegas
+    A[:, 2:, :1], A[:, 2:, 2:] = system.B, system.A
+    Q = np.zeros((size, size))
+    Q[1, 1], Q[2:, 2:] = (gain / unit) ** 2, level * system.B @ system.B.T
+    operator = np.array([np.kron(a, np.eye(size)) + np.kron(np.eye(size), a) for a in A])
+    error = np.concatenate([[1, 0], -system.C[0]])
+    return np.linalg.solve(operator, -Q.ravel()) @ np.kron(error, error)
+
+
+def transformed(system, rng, condition=5.0, unit_decades=6):
+    """The same system in mixed states of wildly different units."""
+    n = system.nstates
+    first, second = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
+    T = first * np.geomspace(1, condition, n) @ second
+    inverse, units = np.linalg.inv(T), 10 ** rng.uniform(-unit_decades, unit_decades, n)
+    A = units[:, None] * (T @ system.A @ inverse) / units
+    return ct.ss(A, units[:, None] * (T @ system.B), system.C @ inverse / units, 0)

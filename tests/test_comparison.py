@@ -49,3 +49,13 @@ def test_a_table_with_a_users_system_pickles():
 def test_bad_estimators(estimators, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         ph.compare(MODEL, estimators)
+
+
+def test_a_missing_design_is_explained_and_the_table_goes_on():
+    model = ph.phase_model(lambda w: ct.tf(9e4, [1, 0.2 * w, w**2]), 2.5e5, params={"w": 6e3})
+    table = ph.compare(model.uncertain(w=0.1))
+    rows = table.to_dict()
+    assert list(rows) == ["G_P", "G_K", "G_R", "G_M"]
+    assert "minimax_filter" in rows["G_R"]["note"]
+    assert "no design" in str(table)
+    assert rows["G_M"]["worst_case"] < rows["G_K"]["worst_case"] < rows["G_R"]["worst_case"]

@@ -49,10 +49,15 @@ def consistent_level(noise: Noise, variance_at: Callable[[float], float]) -> flo
 
     low, high = math.log(noise.floor), math.log(noise.floor + noise.slope)
     if variance_at(math.exp(high)) >= 1:
-        raise DesignError(
-            "the loop has no self-consistent error below 1 rad²: the tracking error lets in too "
-            "much antisqueezed noise; lower antisqueezing_db or raise flux"
-        )
+        raise lost_lock()
     if excess(low) <= 0 or excess(high) >= 0:  # the two levels are equal to rounding
         return float(noise.floor)
     return math.exp(brentq(excess, low, high, xtol=1e-13))
+
+
+def lost_lock() -> DesignError:
+    """The error for a squeezed loop that cannot hold the phase."""
+    return DesignError(
+        "the loop has no self-consistent error below 1 rad²: the tracking error lets in too "
+        "much antisqueezed noise; lower antisqueezing_db or raise flux"
+    )

@@ -11,13 +11,18 @@ from .._analysis.estimators import Smoother
 from .._comparison import Comparison, compare
 from .._design.kalman import kalman_filter
 from .._design.robust import robust_filter
-from .._models.constructors import ou_model, wheatley_model
+from .._models.constructors import resonant_model, wheatley_model
 from .._models.uncertain import UncertainModel, nominal
 from .._plots.responses import bode_plot, step_plot
 from .._plots.variance import variance_plot
 from .output import add_output_options, comparison_data, comparison_text, print_json, save_figures
 
 _PAPER_MU = (0.05, 0.5, 0.8)
+# For each process: the default model, the parameter that --mu is for, and the default of --mu.
+_PROCESSES = {
+    "ou": (wheatley_model(), "lam", 0.8),
+    "resonant": (resonant_model(2e3 * np.pi, 0.1, 9e4, 2.5e5), "omega", 0.3),
+}
 
 
 def register(commands: Any) -> None:
@@ -25,10 +30,22 @@ def register(commands: Any) -> None:
     summary = "design the filters and compare their errors"
     parser = commands.add_parser("compare", help=summary, description=summary)
     add = parser.add_argument
+    add("--process", "--model", choices=list(_PROCESSES), help="(default: whichever has the flags)")
     add("--lam", type=float, help="mean reversion rate in rad/s (default: the experiment's)")
     add("--kappa", type=float, help="diffusion rate in rad²/s (default: the experiment's)")
-    add("--flux", type=float, help="photons per second (default: the experiment's)")
-    add("--mu", type=float, help="relative uncertainty of lam, in [0, 1) (default: 0.8)")
+    add("--omega", type=float, help="resonance in rad/s (default: 2π × 1000)")
+    add("--zeta", type=float, help="damping ratio (default: 0.1)")
+    add("--gain", type=float, help="drive of the resonance in rad/s^1.5 (default: 9e4)")
+    add("--flux", type=float, help="photons per second (default: 1.3499e6; resonant: 2.5e5)")
+    add("--mu", type=float, help="relative uncertainty of lam (default: 0.8) or omega (0.3)")
+    add(
+        "--uncertain",
+        metavar="NAME=MU",
+        type=_named_mu,
+        nargs="+",
+        action="extend",
+        help="relative uncertainty of any parameters; with it, --mu has no default",
+    )
     add_output_options(parser)
     parser.set_defaults(run=run)
 
@@ -46,8 +63,27 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _model(arguments: argparse.Namespace) -> UncertainModel:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
-    params = {name: given.get(name, value) for name, value in wheatley_model().params.items()}
-    return ou_model(**params).uncertain(lam=given.get("mu", 0.8))
+    process = given.get("process", "resonant" if given.keys() & {"omega", "zeta", "gain"} else "ou")
+    example, drifting, usual_mu = _PROCESSES[process]
+    flags = {name for other, *_ in _PROCESSES.values() for name in other.params} & given.keys()
+    if foreign := sorted(flags - example.params.keys()):
+        raise ValueError(f"--{foreign[0]} does not belong to the {process} process")
+    pairs = [(drifting, given["mu"])] if "mu" in given else []
+    pairs += given.get("uncertain", [])
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError(f"a parameter's uncertainty is given twice (--mu is that of {drifting})")
+    model = example.replace(**{name: given[name] for name in flags})
+    return model.uncertain(**dict(pairs or [(drifting, usual_mu)]))
+
+
+def _named_mu(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected NAME=MU, as in flux=0.1, got {text!r}"
+        ) from None
 
 
 def comparison_figures(table: Comparison) -> Iterator[tuple[str, ct.ControlPlot]]:

@@ -10,12 +10,14 @@ from .._analysis.sweep import Design, is_design
 from .._models.uncertain import Model, UncertainModel
 from .kalman import kalman_filter
 from .lowpass import lowpass_filter
+from .minimax import minimax_filter
 from .robust import robust_filter
 
 _NAMES: dict[Design, str] = {
     lowpass_filter: "G_P",
     kalman_filter: "G_K",
     robust_filter: "G_R",
+    minimax_filter: "G_M",
 }
 
 

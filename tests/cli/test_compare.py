@@ -3,6 +3,7 @@ import json
 import pytest
 
 import ctrl_phase as ph
+from tests.oracles import RESONANT
 
 
 def test_the_default_is_the_papers_problem(run):
@@ -41,6 +42,10 @@ def test_a_large_error_is_pointed_out(run):
         ("--flux 1j", "--flux: invalid float"),
         ("--mu 1", "mu for lam must be in [0, 1)"),
         ("--lamda 3", "--lamda"),
+        ("--omega 3 --lam 3", "--lam does not belong to the resonant process"),
+        ("--uncertain flux", "NAME=MU"),
+        ("--uncertain omega=0.1", "unknown parameter 'omega'"),
+        ("--mu 0.1 --uncertain lam=0.2", "given twice"),
     ],
 )
 def test_bad_input_is_one_line(refuses, words, cause):
@@ -50,3 +55,16 @@ def test_bad_input_is_one_line(refuses, words, cause):
 def test_figures_need_a_directory(refuses, tmp_path):
     (tmp_path / "file").touch()
     refuses("compare", "--figures", tmp_path / "file", cause="needs a directory")
+
+
+def test_the_resonant_model_with_several_uncertain_parameters(run):
+    _, out, _ = run("compare", "--zeta", 0.2, "--mu", 0.1, "--uncertain", "gain=0.2", "--json")
+    uncertain = ph.resonant_model(**RESONANT | {"zeta": 0.2}).uncertain(omega=0.1, gain=0.2)
+    expected = ph.worst_case(uncertain, ph.kalman_filter(uncertain)).variance
+    assert json.loads(out)["G_K"]["worst_case"] == expected
+
+
+def test_the_resonant_default_has_a_minimax_row(run, tmp_path):
+    status, out, _ = run("compare", "--process", "resonant", "--figures", tmp_path)
+    assert (status, "0.0219565" in out, "G_M" in out) == (0, True, True)
+    assert (tmp_path / "variance_delta.png").exists()
