@@ -43,6 +43,21 @@ def import_time():
     report("`import ctrl_phase`", ours, "`import control`", theirs, at_most=1.1)
 
 
+def sweep_variants(name, model, **mu):
+    plain = model.uncertain(**mu)
+    squeezed = model.replace(squeezing_db=6, antisqueezing_db=10).uncertain(**mu)
+    cases = [
+        (plain, ph.kalman_filter),
+        (plain, ph.kalman_smoother),
+        (squeezed, ph.kalman_filter),
+        (squeezed, ph.kalman_smoother),
+    ]
+    runs = [partial(ph.sweep, each, design(each), delta=DELTA) for each, design in cases]
+    base, *others = fastest(*runs, repeats=25)
+    for variant, time in zip(("smoother", "squeezed", "squeezed smoother"), others, strict=True):
+        report(f"`sweep`, {name}, {variant}", time, "plain `sweep`", base, at_most=5)
+
+
 def minimax_against_lyap():
     for zeta, mu in ((0.1, 0.3), (0.1, 0.5), (0.01, 0.3)):
         uncertain = RESONANT.replace(zeta=zeta).uncertain(omega=mu)
@@ -78,5 +93,7 @@ def main():
     import_time()
     sweep_against_lyap("OU", ph.wheatley_model().uncertain(lam=0.8), faster=100)
     sweep_against_lyap("resonant", RESONANT.uncertain(omega=0.3), faster=15)
+    sweep_variants("OU", ph.wheatley_model(), lam=0.8)
+    sweep_variants("resonant", RESONANT, omega=0.3)
     minimax_against_lyap()
     large_kalman_filter()

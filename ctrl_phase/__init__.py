@@ -10,6 +10,7 @@ any other python-control system. Units are SI, and variances are in rad².
 """
 
 from ._analysis.estimators import PhaseFilter, Smoother
+from ._analysis.limits import coherent_limit, standard_quantum_limit
 from ._analysis.loop import closed_loop, loop_gain
 from ._analysis.sweep import sweep
 from ._analysis.variance import error_variance
@@ -19,6 +20,7 @@ from ._design.kalman import kalman_filter
 from ._design.lowpass import lowpass_filter
 from ._design.minimax import minimax_filter
 from ._design.robust import robust_filter
+from ._design.smoothers import kalman_smoother, minimax_smoother, symmetric_smoother
 from ._errors import DesignError
 from ._models.beam import photon_flux
 from ._models.constructors import ou_model, phase_model, resonant_model, wheatley_model
@@ -37,19 +39,24 @@ __all__ = [
     "UncertainModel",
     "bode_plot",
     "closed_loop",
+    "coherent_limit",
     "compare",
     "error_variance",
     "kalman_filter",
+    "kalman_smoother",
     "loop_gain",
     "lowpass_filter",
     "minimax_filter",
+    "minimax_smoother",
     "ou_model",
     "phase_model",
     "photon_flux",
     "resonant_model",
     "robust_filter",
+    "standard_quantum_limit",
     "step_plot",
     "sweep",
+    "symmetric_smoother",
     "variance_plot",
     "wheatley_model",
     "worst_case",

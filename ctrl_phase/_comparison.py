@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ._analysis.estimators import Smoother, picklable
-from ._analysis.sweep import is_design
+from ._analysis.limits import standard_quantum_limit
+from ._analysis.sweep import is_design, run_design
 from ._analysis.variance import error_variance
 from ._analysis.worst_case import worst_case
-from ._design.catalogue import by_name, default_filters
+from ._design.catalogue import by_name, default_filters, default_smoothers
 from ._design.minimax import minimax_filter
 from ._errors import DesignError
 from ._frozen import FrozenMapping
-from ._models.uncertain import Model, UncertainModel, nominal
+from ._models.uncertain import Model, UncertainModel
 from ._tables import as_html, as_text
 
 # At this variance in rad², the sine in the photocurrent already adds about 5% to it.
@@ -27,6 +28,7 @@ class Row(NamedTuple):
     nominal: float
     worst_case: float
     bound: float | None
+    gain_over_sql: float
     note: str = ""
 
 
@@ -53,12 +55,13 @@ class Comparison:
         return as_html(*self._table())
 
     def _table(self) -> tuple[str, list[list[str]], list[str]]:
-        lines = [["", "nominal", "worst case", "bound"]]
+        lines = [["", "nominal", "worst case", "bound", "gain over SQL"]]
         noted: dict[str, list[str]] = {}
         for name, row in self._rows.items():
             cells = ["-" if value is None else f"{value:#.6g}" for value in row[:3]]
+            cells.append(f"{row.gain_over_sql:.3f}")
             if name not in self.estimators:
-                cells = ["no design", "-", "-"]
+                cells = ["no design", "-", "-", "-"]
             lines.append([name, *cells])
             if row.note:
                 noted.setdefault(row.note, []).append(name)
@@ -66,7 +69,9 @@ class Comparison:
         return f"Error variance in rad² for {self.model!r}", lines, notes
 
 
-def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Comparison:
+def compare(
+    model: Model, estimators: Any = None, *, smoothers: bool = False, feedback: Any = None
+) -> Comparison:
     """Tabulate the nominal variance, the worst case and the bound of several estimators.
 
     Parameters
@@ -76,6 +81,8 @@ def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Co
     estimators : list or dict, optional
         Systems, smoothers or design functions; a dict gives them names. By default G_P, G_K and,
         with uncertainty, G_R. G_M joins them where it does better than G_R.
+    smoothers : bool, optional
+        Add S_P, S_K and, with uncertainty, S_M.
     feedback : system, optional
         The filter in the loop for the smoothers among them; see `error_variance`.
 
@@ -83,8 +90,9 @@ def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Co
     -------
     Comparison
         It prints as a table. ``to_dict()`` maps each name to ``nominal``, ``worst_case``,
-        ``bound``, ``gain_over_sql`` and ``note``. A design that does not exist has infinite
-        variances, and its note says why. ``estimators`` holds the others by name.
+        ``bound``, ``gain_over_sql`` (the standard quantum limit over the nominal variance) and
+        ``note``. A design that does not exist has infinite variances, and its note says why.
+        ``estimators`` holds the others by name.
 
     Examples
     --------
@@ -92,26 +100,33 @@ def compare(model: Model, estimators: Any = None, *, feedback: Any = None) -> Co
     >>> {name: round(row["worst_case"], 4) for name, row in table.items()}
     {'G_P': 0.0531, 'G_K': 0.0691, 'G_R': 0.052}
     """
-    nominal(model)
-    designs = default_filters(model) if estimators is None else estimators
+    limit = standard_quantum_limit(model)
+    designs = by_name(default_filters(model) if estimators is None else estimators)
     found: dict[str, Any] = {}
     rows: dict[str, Row] = {}
-    for name, item in by_name(designs).items():
+
+    def add(name: str, item: Any) -> None:
         try:
-            found[name] = item(model) if is_design(item) else item
+            found[name] = run_design(item, model, feedback) if is_design(item) else item
         except DesignError as error:
-            rows[name] = Row(math.inf, math.inf, math.inf, note=str(error))
+            rows[name] = Row(math.inf, math.inf, math.inf, 0.0, str(error))
         else:
-            rows[name] = _row(model, found[name], feedback)
+            rows[name] = _row(model, found[name], feedback, limit)
+
+    for name, item in designs.items():
+        add(name, item)
     if estimators is None and isinstance(model, UncertainModel):
         with contextlib.suppress(DesignError):
             minimax = minimax_filter(model)
             if minimax.bound is not None and minimax.bound < rows["G_R"].worst_case * (1 - 1e-6):
-                found["G_M"], rows["G_M"] = minimax, _row(model, minimax, None)
+                found["G_M"], rows["G_M"] = minimax, _row(model, minimax, None, limit)
+    if smoothers:
+        for name, item in by_name(default_smoothers(model)).items():
+            add(f"{name} (2)" if name in rows else name, item)
     return Comparison(model, FrozenMapping(found), FrozenMapping(rows))
 
 
-def _row(model: Model, estimator: Any, feedback: Any) -> Row:
+def _row(model: Model, estimator: Any, feedback: Any, limit: float) -> Row:
     loop = feedback if isinstance(estimator, Smoother) else None
     typical = worst = error_variance(model, estimator, feedback=loop)
     if isinstance(model, UncertainModel):
@@ -119,4 +134,4 @@ def _row(model: Model, estimator: Any, feedback: Any) -> Row:
     note = ""
     if any(LINEAR_LIMIT < variance < math.inf for variance in (typical, worst)):
         note = f"the error exceeds {LINEAR_LIMIT} rad², too large for the linearised model to hold"
-    return Row(typical, worst, getattr(estimator, "bound", None), note=note)
+    return Row(typical, worst, getattr(estimator, "bound", None), limit / typical, note)

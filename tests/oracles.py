@@ -5,6 +5,7 @@ import mpmath
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 mp = mpmath.mp.clone()
 mp.dps = 80
@@ -101,9 +102,12 @@ def best_filter_variance(process, level, features=()):
 
 def best_smoother_variance(process, level, features=()):
     """⟨S r / (S + r)⟩."""
-    return integral(
-        lambda omega: 1 / (1 / spectrum(process, omega) + 1 / level), process.poles(), features
-    )
+
+    def density(omega):
+        S = spectrum(process, omega)
+        return S * level / (S + level)
+
+    return integral(density, process.poles(), features)
 
 
 def exact_variance(process, level, system):
@@ -145,3 +149,16 @@ def transformed(system, rng, condition=5.0, unit_decades=6):
     inverse, units = np.linalg.inv(T), 10 ** rng.uniform(-unit_decades, unit_decades, n)
     A = units[:, None] * (T @ system.A @ inverse) / units
     return ct.ss(A, units[:, None] * (T @ system.B), system.C @ inverse / units, 0)
+
+
+def random_process(rng):
+    """Lags, resonances and integrators over three decades: side by side, in parallel or series."""
+    parts = []
+    for kind in rng.choice([0, 0, 1, 1, 2, 3], size=rng.integers(1, 4)):
+        w, zeta = 10 ** rng.uniform(0, 3), 10 ** rng.uniform(-3, 0.3)
+        A = [[[-w]], [[0, w], [-w, -2 * zeta * w]], [[0]], [[0, w], [0, 0]]][kind]
+        parts.append(ct.ss(A, w * np.eye(len(A))[:, -1:], np.eye(1, len(A)), 0))
+    if rng.random() < 0.4:
+        A, B = block_diag(*(p.A for p in parts)), block_diag(*(p.B for p in parts))
+        return ct.ss(A, B, np.hstack([p.C for p in parts]), 0)
+    return ct.parallel(*parts) if rng.random() < 0.5 else ct.series(*parts)

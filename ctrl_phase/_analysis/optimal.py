@@ -1,4 +1,4 @@
-"""The least error that any filter can make on a process, and the filter that makes it."""
+"""The least error that can be made on a process, and the estimator that makes it."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,15 @@ from scipy.optimize import brentq
 
 from .._errors import DesignError
 from .._models.beam import Noise
-from .._numerics.solvers import riccati
-from .._numerics.types import Array, Realisation
+from .._numerics.solvers import lyapunov, riccati
+from .._numerics.types import Realisation
 
 
 class Kalman(NamedTuple):
-    """A Kalman filter, its state error covariance, its variance, and the noise level it is for."""
+    """A Kalman filter, and its variance."""
 
     filter: Realisation
-    covariance: Array
     variance: float
-    level: float
 
 
 def kalman_at_level(process: Realisation, level: float) -> Kalman:
@@ -27,7 +25,15 @@ def kalman_at_level(process: Realisation, level: float) -> Kalman:
     A, B, C = process
     P = riccati(A, B @ B.T, C / math.sqrt(level), np.ones(1))
     gain = P @ C.T / level
-    return Kalman(Realisation(A - gain @ C, gain, C), P, (C @ P @ C.T).item(), level)
+    return Kalman(Realisation(A - gain @ C, gain, C), (C @ P @ C.T).item())
+
+
+def smoother_at_level(process: Realisation, level: float) -> tuple[Realisation, float]:
+    """The causal half of the best smoother, S / (S + r), and that smoother's variance."""
+    F, _, C = kalman_at_level(process, level).filter
+    # The part of the Kalman filter's error that the process noise causes.
+    lag = lyapunov(F, process.B @ process.B.T)
+    return Realisation(F, lag @ C.T / level, C), (C @ lag @ C.T).item()
 
 
 def kalman(process: Realisation, noise: Noise) -> Kalman:

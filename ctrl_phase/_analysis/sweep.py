@@ -1,5 +1,6 @@
 """The error variance over arrays of parameters."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -60,10 +61,25 @@ def sweep(
         if isinstance(model, UncertainModel) and "delta" not in values:
             point = nominal(point).uncertain(**model.mu)
         try:
-            variances[position] = error_variance(point, estimator(point), feedback=feedback)  # type: ignore[arg-type]
+            designed = run_design(estimator, point, feedback)
+            variances[position] = error_variance(point, designed, feedback=feedback)
         except DesignError:
             variances[position] = np.inf
     return variances.reshape(shape)
+
+
+def run_design(design: Any, model: Model, feedback: Any) -> Estimator:
+    """Call a design function, and tell it the loop's filter if it takes one."""
+    if feedback is not None and takes_feedback(design):
+        return design(model, feedback=feedback)
+    return design(model)
+
+
+def takes_feedback(estimator: Any) -> bool:
+    """Whether this is a smoother, or a function that designs one for a given loop."""
+    if is_design(estimator):
+        return "feedback" in inspect.signature(estimator).parameters
+    return isinstance(estimator, Smoother)
 
 
 def is_design(estimator: object) -> bool:

@@ -11,6 +11,7 @@ from .._analysis.estimators import Smoother
 from .._comparison import Comparison, compare
 from .._design.kalman import kalman_filter
 from .._design.robust import robust_filter
+from .._models.beam import DOMAINS
 from .._models.constructors import resonant_model, wheatley_model
 from .._models.uncertain import UncertainModel, nominal
 from .._plots.responses import bode_plot, step_plot
@@ -46,13 +47,17 @@ def register(commands: Any) -> None:
         action="extend",
         help="relative uncertainty of any parameters; with it, --mu has no default",
     )
+    add("--efficiency", type=float, help="detection efficiency in (0, 1] (default: 1)")
+    add("--squeezing-db", "--squeezing_db", type=float, help="dB below the vacuum (default: 0)")
+    add("--antisqueezing-db", "--antisqueezing_db", type=float, help="dB above it (default: pure)")
+    add("--smoothers", action="store_true", help="compare the smoothers too")
     add_output_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the comparison and write its figures."""
-    table = compare(_model(arguments))
+    table = compare(_model(arguments), smoothers=arguments.smoothers)
     if arguments.figures:
         save_figures(arguments.figures, _figures(table))
     if arguments.json:
@@ -72,7 +77,7 @@ def _model(arguments: argparse.Namespace) -> UncertainModel:
     pairs += given.get("uncertain", [])
     if len(dict(pairs)) < len(pairs):
         raise ValueError(f"a parameter's uncertainty is given twice (--mu is that of {drifting})")
-    model = example.replace(**{name: given[name] for name in flags})
+    model = example.replace(**{name: given[name] for name in flags | (given.keys() & DOMAINS)})
     return model.uncertain(**dict(pairs or [(drifting, usual_mu)]))
 
 

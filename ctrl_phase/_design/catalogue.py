@@ -12,12 +12,16 @@ from .kalman import kalman_filter
 from .lowpass import lowpass_filter
 from .minimax import minimax_filter
 from .robust import robust_filter
+from .smoothers import kalman_smoother, minimax_smoother, symmetric_smoother
 
 _NAMES: dict[Design, str] = {
     lowpass_filter: "G_P",
     kalman_filter: "G_K",
     robust_filter: "G_R",
     minimax_filter: "G_M",
+    symmetric_smoother: "S_P",
+    kalman_smoother: "S_K",
+    minimax_smoother: "S_M",
 }
 
 
@@ -25,6 +29,12 @@ def default_filters(model: Model) -> list[Design]:
     """The paper's designs that apply to `model`."""
     filters: list[Design] = [lowpass_filter, kalman_filter]
     return [*filters, robust_filter] if isinstance(model, UncertainModel) else filters
+
+
+def default_smoothers(model: Model) -> list[Design]:
+    """The smoothers that apply to `model`."""
+    smoothers: list[Design] = [symmetric_smoother, kalman_smoother]
+    return [*smoothers, minimax_smoother] if isinstance(model, UncertainModel) else smoothers
 
 
 def own_name(estimator: Any) -> str:

@@ -46,7 +46,7 @@ def lowpass_filter(model: Model, chi: float | None = None) -> PhaseFilter:
     """
     plant = nominal(model)
     corner = default_corner(plant) if chi is None else POSITIVE.number("chi", chi)
-    variance = _variance(plant, corner)
+    variance = lowpass_variance(plant, corner)
     if math.isinf(variance):
         raise no_steady_state(plant, "a first-order low-pass filter")
     return make_filter(lowpass(corner), "G_P", bound=variance)
@@ -60,7 +60,7 @@ def lowpass(corner: float, gain: float = 1.0) -> Realisation:
 def default_corner(plant: PhaseModel) -> float:
     """G_P's corner in rad/s."""
     if not isinstance(family_of(plant), OrnsteinUhlenbeck):
-        return best_corner(plant, lambda corner: _variance(plant, corner))
+        return best_corner(plant, lambda corner: lowpass_variance(plant, corner))
     kappa, lam = plant.params["kappa"], plant.params["lam"]
 
     def variance_at(level: float) -> float:
@@ -105,5 +105,6 @@ def no_steady_state(plant: PhaseModel, estimator: str) -> DesignError:
     return DesignError(f"the error of {estimator} has no steady state: {', or '.join(causes)}")
 
 
-def _variance(plant: PhaseModel, corner: float) -> float:
+def lowpass_variance(plant: PhaseModel, corner: float) -> float:
+    """The variance of corner / (s + corner) on `plant`."""
     return float(evaluate_filter(lowpass(corner)).variances(vary(plant, {}))[0])

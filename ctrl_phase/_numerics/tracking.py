@@ -17,8 +17,8 @@ from .types import EPS, Array
 
 # How far a gain may be from 1, relative to its terms, and still follow an undamped pole.
 _UNIT_GAIN = 256 * EPS
-# Below this the leak past a damped pole is the evaluation's own rounding error.
-_ROUNDING = 2 * EPS
+# Below this, relative to its terms, the leak past a damped pole is rounding error.
+_ROUNDING = 32 * EPS
 # Entries in one pass: temporaries this small stay in the cache.
 _CHUNK = 2**12
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._analysis.sweep import is_design
+from .._analysis.sweep import is_design, run_design
 from .._design.catalogue import by_name, default_filters, own_name
 from .._errors import DesignError, warn
 from .._models.uncertain import Model
@@ -34,7 +34,9 @@ class Curve(NamedTuple):
     style: dict[str, Any]
 
 
-def curves(estimators: Any, label: Label, model: Model | None = None) -> list[Curve]:
+def curves(
+    estimators: Any, label: Label, model: Model | None = None, feedback: Any = None
+) -> list[Curve]:
     """Style each estimator. Given a `model`, design functions are run on it."""
     named = by_name(estimators)
     labels = list(named) if label is None else [label] if isinstance(label, str) else list(label)
@@ -44,7 +46,7 @@ def curves(estimators: Any, label: Label, model: Model | None = None) -> list[Cu
     for text, estimator in zip(labels, named.values(), strict=True):
         if model is not None and is_design(estimator):
             try:
-                estimator = estimator(model)
+                estimator = run_design(estimator, model, feedback)
             except DesignError as error:
                 warn(f"{text} is left out of the plot: {error}")
                 continue

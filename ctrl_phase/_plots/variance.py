@@ -6,8 +6,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._analysis.estimators import Smoother
-from .._analysis.sweep import grid, is_design, sweep
+from .._analysis.limits import coherent_limit, standard_quantum_limit
+from .._analysis.sweep import grid, sweep, takes_feedback
 from .._axes import column_of_axes, finish
 from .._design.catalogue import default_filters
 from .._models.model import parameter
@@ -26,12 +26,17 @@ _AXIS_LABELS = {
     "squeezing_db": "Squeezing [dB]",
     "antisqueezing_db": "Antisqueezing [dB]",
 }
+_LIMITS = (
+    ("standard quantum limit", standard_quantum_limit, "-."),
+    ("coherent limit", coherent_limit, ":"),
+)
 
 
 def variance_plot(
     model: Model,
     estimators: Any = None,
     *,
+    limits: bool = False,
     feedback: Any = None,
     ax: Any = None,
     label: Label = None,
@@ -50,6 +55,8 @@ def variance_plot(
         Supplies the parameters that are not swept.
     estimators : system, Smoother, design function, list or dict, optional
         By default G_P, G_K and, with uncertainty, G_R.
+    limits : bool, optional
+        Also draw the standard quantum limit and the coherent limit.
     feedback : system, optional
         The filter in the loop for the smoothers; see `error_variance`.
     ax : matplotlib.axes.Axes, optional
@@ -71,12 +78,14 @@ def variance_plot(
     'Mean reversion rate λ [rad/s]'
     """
     values = values or _default_values(model)
-    grid(model, values)  # refuses bad values before a figure is opened
+    plants, _ = grid(model, values)  # refuses bad values before a figure is opened
     name, x, x_label = _abscissa(model, values)
     chosen = default_filters(model) if estimators is None else estimators
-    shown = curves(chosen, label, model if name == "delta" else None)
+    shown = curves(chosen, label, model if name == "delta" else None, feedback)
     variances = [
-        sweep(model, c.estimator, feedback=_loop_for(c.estimator, model, feedback), **values)
+        sweep(
+            model, c.estimator, feedback=feedback if takes_feedback(c.estimator) else None, **values
+        )
         for c in shown
     ]
     (axes,) = column_of_axes(ax, 1)
@@ -87,19 +96,15 @@ def variance_plot(
         if any(getattr(estimator, field, None) is not None for field in ("epsilon", "lower_bound")):
             dashed = {"label": f"{style['label']} bound", "linestyle": "--", "linewidth": 1}
             axes.axhline(estimator.bound, **style | dashed)
+    for text, limit, line_style in _LIMITS if limits else ():
+        variances.append(np.array([limit(plants.model(k)) for k in range(plants.size)]))
+        axes.plot(x, variances[-1], color="black", linestyle=line_style, linewidth=1, label=text)
     own_value = np.nan if name == "delta" else parameter(nominal(model), name)
     if x.min() < own_value < x.max():
         axes.axvline(own_value, color="red", linewidth=1, label=f"{name} = {own_value:.5g}")
     axes.set(xscale=_scale(x), yscale=_scale(np.array(variances)), ylabel="Error variance [rad²]")
     axes.set_xlabel(x_label, parse_math=False)
     return finish([axes], [lines], _title(model, name) if title is None else title)
-
-
-def _loop_for(estimator: Any, model: Model, feedback: Any) -> Any:
-    """`feedback` if `estimator` is a smoother or designs one."""
-    if feedback is not None and is_design(estimator):
-        estimator = estimator(model)
-    return feedback if isinstance(estimator, Smoother) else None
 
 
 def _default_values(model: Model) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def test_a_large_error_is_pointed_out(run):
         ("--uncertain flux", "NAME=MU"),
         ("--uncertain omega=0.1", "unknown parameter 'omega'"),
         ("--mu 0.1 --uncertain lam=0.2", "given twice"),
+        ("--squeezing-db -3", "positive number of dB"),
     ],
 )
 def test_bad_input_is_one_line(refuses, words, cause):
@@ -68,3 +69,17 @@ def test_the_resonant_default_has_a_minimax_row(run, tmp_path):
     status, out, _ = run("compare", "--process", "resonant", "--figures", tmp_path)
     assert (status, "0.0219565" in out, "G_M" in out) == (0, True, True)
     assert (tmp_path / "variance_delta.png").exists()
+
+
+def test_smoothers_and_squeezing(run):
+    beam = ["--squeezing-db", "6", "--antisqueezing-db", "10", "--efficiency", "0.85"]
+    printed = json.loads(run("compare", "--smoothers", "--json", *beam)[1])
+    assert list(printed) == ["G_P", "G_K", "G_R", "S_P", "S_K", "S_M"]
+    assert printed["G_K"]["nominal"] == pytest.approx(0.04073181728, abs=5e-12)
+    assert printed["S_K"]["nominal"] == pytest.approx(0.02418006001, abs=5e-12)
+
+
+def test_a_loop_that_cannot_lock_still_gets_a_table(run, tmp_path):
+    words = "--flux", 100, "--lam", 0, "--squeezing-db", 10, "--smoothers", "--figures", tmp_path
+    status, out, _ = run("compare", *words)
+    assert (status, out.count("no design")) == (0, 6)

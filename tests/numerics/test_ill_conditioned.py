@@ -5,10 +5,16 @@ import itertools
 import control as ct
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
 
 import ctrl_phase as ph
-from tests.oracles import RESONANT, best_filter_variance, close, exact_variance, transformed
+from tests.oracles import (
+    RESONANT,
+    best_filter_variance,
+    close,
+    exact_variance,
+    random_process,
+    transformed,
+)
 
 
 def check_kalman(model, process, level, time_unit=1.0):
@@ -33,19 +39,6 @@ def test_a_resonance_at_any_scale(zeta):
         for gain in (9e4, omega**1.5):
             model = ph.resonant_model(omega, zeta, gain, flux)
             check_kalman(model, model.process, 1 / (4 * flux))
-
-
-def random_process(rng):
-    """Lags, resonances and integrators over three decades: side by side, in parallel or series."""
-    parts = []
-    for kind in rng.choice([0, 0, 1, 1, 2, 3], size=rng.integers(1, 4)):
-        w, zeta = 10 ** rng.uniform(0, 3), 10 ** rng.uniform(-3, 0.3)
-        A = [[[-w]], [[0, w], [-w, -2 * zeta * w]], [[0]], [[0, w], [0, 0]]][kind]
-        parts.append(ct.ss(A, w * np.eye(len(A))[:, -1:], np.eye(1, len(A)), 0))
-    if rng.random() < 0.4:
-        A, B = block_diag(*(p.A for p in parts)), block_diag(*(p.B for p in parts))
-        return ct.ss(A, B, np.hstack([p.C for p in parts]), 0)
-    return ct.parallel(*parts) if rng.random() < 0.5 else ct.series(*parts)
 
 
 @pytest.mark.parametrize("seed", range(150))

@@ -79,3 +79,14 @@ def test_ax_label_and_title_are_used_as_text():
 def test_bad_arguments(draw, cause):
     with pytest.raises(ValueError, match=cause):
         draw()
+
+
+def test_smoothers_and_limits():
+    drawn = lines(ph.variance_plot(UNCERTAIN, [ph.minimax_smoother], limits=True, delta=[0, 1]))
+    assert drawn["standard quantum limit"].get_ydata()[0] == close(0.05721086636, 1e-9)
+    assert drawn["coherent limit"].get_ydata() == close([0.02652679868, 0.02708119525], 1e-9)
+    assert drawn["S_M bound"].get_ydata()[0] == close(0.02708119525, 1e-9)
+    (magnitude,), (phase,) = ph.bode_plot(ph.symmetric_smoother(MODEL, 1e5), [1e5]).lines[:, 0]
+    assert (magnitude.get_ydata(), phase.get_ydata()) == (close([0.5], 1e-12), 0)
+    with pytest.raises(TypeError, match="causal"):
+        ph.step_plot(ph.kalman_smoother(MODEL))

@@ -1,0 +1,186 @@
+"""Smoothers: offline estimators that use the whole record."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._analysis.estimators import Smoother, make_filter
+from .._analysis.optimal import smoother_at_level
+from .._analysis.variance import Evaluation, loop_tracker, noise_levels, track
+from .._analysis.worst_case import peaks
+from .._checks import POSITIVE
+from .._errors import DesignError
+from .._models.model import PhaseModel, Plants, noise, observer_form, vary
+from .._models.uncertain import Box, Model, UncertainModel, nominal, require_uncertain
+from .._numerics.types import Array, Realisation
+from .exchange import solve
+from .kalman import kalman_filter
+from .lowpass import best_corner, default_corner, lowpass, lowpass_variance, no_steady_state
+from .mixture import Mixture
+
+
+def symmetric_smoother(model: Model, chi: float | None = None, *, feedback: Any = None) -> Smoother:
+    """Design S_P, the mean of G_P run forward and backward: Θ± in the paper's first figure.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        The plant; of an uncertain model, its nominal.
+    chi : float, optional
+        The corner in rad/s. By default it is G_P's or, where G_P does not exist, the best.
+    feedback : control.StateSpace or control.TransferFunction, optional
+        The filter in the loop, whose error sets the noise of a squeezed beam. By default the
+        nominal Kalman filter.
+
+    Returns
+    -------
+    Smoother
+        ``bound`` is its variance on the model.
+
+    Raises
+    ------
+    DesignError
+        If its error, or that of a squeezed loop, has no steady state.
+
+    Examples
+    --------
+    >>> ph.symmetric_smoother(ph.wheatley_model())
+    <Smoother S_P: orders 1 + 1, bound 0.026697 rad²>
+    """
+    plant = nominal(model)
+    loop, plants = _Loop(plant, feedback), vary(plant, {})
+    loop.levels(plants)
+
+    def variance(corner: float) -> float:
+        return float(loop.evaluation(lowpass(corner, gain=0.5)).variances(plants)[0])
+
+    if chi is not None:
+        corner = POSITIVE.number("chi", chi)
+    else:
+        corner = default_corner(plant)
+        if math.isinf(lowpass_variance(plant, corner)):
+            corner = best_corner(plant, variance)
+    if math.isinf(bound := variance(corner)):
+        raise no_steady_state(plant, "a first-order symmetric smoother")
+    return loop.smoother(lowpass(corner, gain=0.5), "S_P", bound)
+
+
+def kalman_smoother(model: Model, *, feedback: Any = None) -> Smoother:
+    """Design S_K, the smoother with the least error on one model.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        The plant; of an uncertain model, its nominal.
+    feedback : system, optional
+        As for `symmetric_smoother`.
+
+    Returns
+    -------
+    Smoother
+        Its response is ``S / (S + r)``, and ``bound`` is its variance on the model.
+
+    Raises
+    ------
+    DesignError
+        If a squeezed loop has no self-consistent error below 1 rad².
+
+    Examples
+    --------
+    >>> ph.kalman_smoother(ph.wheatley_model())
+    <Smoother S_K: orders 1 + 1, bound 0.0265268 rad²>
+    """
+    plant = nominal(model)
+    loop = _Loop(plant, feedback)
+    half, variance = smoother_at_level(observer_form(plant), loop.levels(vary(plant, {}))[0])
+    return loop.smoother(half, "S_K", variance)
+
+
+def minimax_smoother(
+    uncertain: UncertainModel,
+    tol: float = 0.01,
+    *,
+    feedback: Any = None,
+    progress: bool | None = None,
+) -> Smoother:
+    """Design S_M, the smoother with the least worst case, and prove how near the least it is.
+
+    Parameters
+    ----------
+    uncertain, tol, progress
+        As for `minimax_filter`.
+    feedback : system, optional
+        As for `symmetric_smoother`. It stays the same for every delta.
+
+    Returns
+    -------
+    Smoother
+        ``bound`` is its true worst case, and with this loop no linear time-invariant smoother
+        has a worst case below ``lower_bound``.
+
+    Raises
+    ------
+    DesignError
+        If no smoother keeps the error bounded, or a squeezed loop loses lock, for some delta.
+
+    Examples
+    --------
+    >>> ph.minimax_smoother(ph.wheatley_model().uncertain(lam=0.8))
+    <Smoother S_M: orders 1 + 1, bound 0.0270812 rad²>
+    """
+    box = Box(require_uncertain(uncertain, "minimax_smoother"))
+    loop = _Loop(uncertain.nominal, feedback)
+    design = solve(_SmootherProblem(box, loop), tol, progress)
+    return loop.smoother(design.system, "S_M", design.bound, design.lower_bound)
+
+
+class _Loop:
+    """The feedback loop under which a smoother's record is taken."""
+
+    def __init__(self, plant: PhaseModel, feedback: Any) -> None:
+        if feedback is None and noise(plant).slope:
+            feedback = kalman_filter(plant)
+        self._feedback, self._tracker = feedback, loop_tracker(plant, feedback)
+
+    def levels(self, plants: Plants) -> Array:
+        levels = noise_levels(plants, self._tracker)
+        if np.isinf(levels).any():
+            raise DesignError(
+                "the filter in the loop has no self-consistent error below 1 rad²; pass a better "
+                "one as feedback=, such as minimax_filter's, or lower antisqueezing_db"
+            )
+        return levels
+
+    def evaluation(self, half: Realisation) -> Evaluation:
+        tracker = track(half)
+        return Evaluation(tracker and tracker._replace(backward=tracker.forward), self._tracker)
+
+    def smoother(
+        self, half: Realisation, name: str, bound: float, lower_bound: float | None = None
+    ) -> Smoother:
+        parts = make_filter(half, "forward"), make_filter(half, "backward")
+        return Smoother(
+            *parts, bound=bound, lower_bound=lower_bound, feedback=self._feedback, name=name
+        )
+
+
+class _SmootherProblem:
+    """The minimax `Problem` of a smoother. Spectra are even, so its two halves are equal."""
+
+    causal = False
+
+    def __init__(self, box: Box, loop: _Loop) -> None:
+        self.box, self._loop = box, loop
+
+    def levels(self, points: Array, variance: float) -> Array:
+        return self._loop.levels(self.box.plants(points))
+
+    def optimum(self, mixture: Mixture) -> tuple[Realisation, float]:
+        return smoother_at_level(mixture.process(), mixture.level)
+
+    def evaluation(self, system: Realisation) -> Evaluation:
+        return self._loop.evaluation(system)
+
+    def peaks(self, system: Realisation) -> tuple[Array, Array]:
+        return peaks(self.box, self.evaluation(system))
