@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-GROUPS = ["analysis"]
+GROUPS = ["analysis", "simulation"]
 
 for group in sys.argv[1:] or GROUPS:
     if group not in GROUPS:

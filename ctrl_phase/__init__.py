@@ -28,6 +28,8 @@ from ._models.model import PhaseModel
 from ._models.uncertain import UncertainModel
 from ._plots.responses import bode_plot, step_plot
 from ._plots.variance import variance_plot
+from ._simulation.ensemble import monte_carlo
+from ._simulation.trace import simulate
 
 __version__ = "0.1.0"
 
@@ -48,11 +50,13 @@ __all__ = [
     "lowpass_filter",
     "minimax_filter",
     "minimax_smoother",
+    "monte_carlo",
     "ou_model",
     "phase_model",
     "photon_flux",
     "resonant_model",
     "robust_filter",
+    "simulate",
     "standard_quantum_limit",
     "step_plot",
     "sweep",

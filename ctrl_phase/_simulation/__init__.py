@@ -1,0 +1,1 @@
+"""The real, nonlinear homodyne loop."""

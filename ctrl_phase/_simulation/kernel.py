@@ -1,0 +1,82 @@
+"""The compiled inner loop: `LANES` trials of the homodyne loop, side by side."""
+
+import math
+from typing import Any
+
+from .._numerics.jit import compiled, inlined
+from .._numerics.types import Array
+from .functions import normal_pair, sine
+from .lanes import fabs, first, load, rint, sqrt, store, trunc
+from .program import ESTIMATE, LOCK, MEAN_PHASE, NEXT_STATE, SHORTFALL, SHOT_NOISE, SLIPS, SQUARES
+
+_TURN = 2 * math.pi
+
+
+@inlined
+def _row(starts: Array, columns: Array, values: Array, row: int, work: Array) -> Any:
+    """One row of the sparse program, which has at least one entry, applied to `work`."""
+    start = starts[row]
+    total = load(work, columns[start]) * values[start]
+    for k in range(start + 1, starts[row + 1]):
+        total = total + load(work, columns[k]) * values[k]
+    return total
+
+
+@compiled
+def advance(
+    starts: Array,
+    columns: Array,
+    values: Array,
+    normals: int,
+    floor: float,
+    slope: float,
+    step_gain: float,
+    linear: bool,
+    work: Array,
+    random: Array,
+    tallies: Array,
+    steps: int,
+    trace: Array,
+) -> None:
+    """Take `steps` steps in place. If `trace` has columns, record the first trial in it.
+
+    `program.Program` describes the arguments and the rows of `work`.
+    """
+    states = len(starts) - 1 - NEXT_STATE
+    drive = states + normals - 1
+    spare = drive + 2
+    for step in range(steps):
+        for k in range(states, states + normals, 2):
+            x, y = normal_pair(random)
+            store(work, k, x)
+            store(work, k + 1, y)
+        phi, estimate = load(work, 0), _row(starts, columns, values, ESTIMATE, work)
+        error = wrapped = sensed = phi - estimate
+        excess = error * 0.0
+        if not linear:
+            turns, lock = error * (1 / _TURN), load(tallies, LOCK)
+            wrapped = error - rint(turns) * _TURN
+            sensed = sine(wrapped)
+            # The last step held the sine's shortfall at its first value. Making up the difference
+            # to the trapezoid rule now removes the bias of first order in the step.
+            shortfall = sensed - error
+            arrears = (shortfall - load(tallies, SHORTFALL)) * 0.5
+            store(tallies, SHORTFALL, shortfall)
+            excess = shortfall + arrears
+            estimate, wrapped = estimate + arrears * step_gain, wrapped - arrears * step_gain
+            slipped = trunc(turns - lock)
+            store(tallies, LOCK, lock + slipped)
+            store(tallies, SLIPS, load(tallies, SLIPS) + fabs(slipped))
+        store(tallies, SQUARES, load(tallies, SQUARES) + wrapped * wrapped)
+        if slope:
+            store(work, drive, load(work, drive) * sqrt(1.0 + sensed * sensed * (slope / floor)))
+        # theta = phi_hat + sin(error) + noise = phi + excess
+        excess = excess + _row(starts, columns, values, SHOT_NOISE, work)
+        store(work, drive, excess)
+        if trace.shape[1]:
+            trace[0, step], trace[1, step] = first(phi), first(estimate)
+            trace[2, step] = first(_row(starts, columns, values, MEAN_PHASE, work) + excess)
+        for k in range(states):
+            store(work, spare + k, _row(starts, columns, values, NEXT_STATE + k, work))
+        for k in range(states):
+            store(work, k, load(work, spare + k))

@@ -1,0 +1,97 @@
+"""The loop in discrete time.
+
+The process, and the filter's response to the process's state, are sampled exactly. What is new in a
+step (the process noise, the shot noise and the sine's shortfall) reaches the filter as its mean
+over the step, as from an integrating detector.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import schur, solve_sylvester
+from scipy.sparse import csr_array
+
+from .._models.beam import Noise
+from .._numerics.sampling import Step, discretise, lower_root, steady_root, undamped_directions
+from .._numerics.types import Array, Realisation
+from .program import ESTIMATE, MEAN_PHASE, NEXT_STATE, SHOT_NOISE, Program
+
+
+class SampledLoop:
+    """A process in observer form and a stable filter, at one step size.
+
+    `level` is the mean noise level, and `poles` are those of process and filter.
+    """
+
+    def __init__(
+        self, process: Realisation, filter: Realisation, level: float, poles: Array, dt: float
+    ) -> None:
+        self.dt, self._process, self._level, self._poles = dt, process, level, poles
+        A, B, C = process
+        F, basis = schur(filter.A)  # a triangular filter halves the kernel's work
+        G, H = basis.T @ filter.B, filter.C @ basis
+        self._filter = Realisation(F, G, H)
+        n, states = len(A), len(A) + len(F)
+
+        # With the phase's mean over the step as one more state, their joint noise is exact.
+        averaging = np.pad(np.vstack([A, C / dt]), ((0, 0), (0, 1)))
+        change, self._root = discretise(averaging, np.pad(B, ((0, 1), (0, 0))), dt)
+        self._mean_phase = change[n, :n]
+
+        held = np.zeros((states + 1, states + 1))
+        held[:n, :n], held[n:states] = A, np.hstack([G @ C, F, G])
+        change = discretise(held, np.zeros((states + 1, 1)), dt).change
+        self._change, self._drive = change[:states, :states], change[:states, states]
+        self._error = np.concatenate([C[0], -H[0]])
+
+    @cached_property
+    def steady_root(self) -> Array:
+        """A root of the linear loop's steady covariance, with undamped states at rest."""
+        (A, _, C), (F, G, _) = self._process, self._filter
+        undamped = undamped_directions(self._process)
+        following = np.zeros((len(F), 0))
+        if undamped.size:
+            following = solve_sylvester(F, -undamped.T @ A @ undamped, -G @ C @ undamped)
+        return steady_root(self._step, self.dt, self._poles, np.vstack([undamped, following]))
+
+    @property
+    def variance(self) -> float:
+        """The linear loop's error variance at this step size."""
+        return float(np.sum((self._error @ self.steady_root) ** 2))
+
+    @cached_property
+    def memory(self) -> int:
+        """The steps after which the state predicts less than 1% of the error's variance."""
+        change, steps = self._change, 1
+        while steps < 2**60:
+            predicted = (self._error + self._error @ change) @ self.steady_root
+            if np.sum(predicted**2) < 0.01 * self.variance:
+                break
+            change, steps = 2 * change + change @ change, 2 * steps
+        return steps
+
+    def program(self, noise: Noise, linear: bool) -> Program:
+        """The kernel's instructions."""
+        n, states = self._process.order, len(self._change)
+        floor = self._root[n, n] ** 2 + noise.floor / self.dt
+        matrix = np.zeros((NEXT_STATE + states, states + n + 1))
+        matrix[ESTIMATE, n:states] = self._filter.C
+        matrix[SHOT_NOISE, states:] = *self._root[n, :n], np.sqrt(floor)
+        matrix[MEAN_PHASE, :n] = self._mean_phase
+        matrix[NEXT_STATE:, :states] = np.eye(states) + self._change
+        matrix[NEXT_STATE : NEXT_STATE + n, states:-1] = self._root[:n, :n]
+        matrix[NEXT_STATE:, -1] = self._drive
+        needed = matrix != 0
+        needed[~needed.any(axis=1), 0] = True
+        layout = csr_array(needed)
+        indices = layout.indptr.astype(np.int64), layout.indices.astype(np.int64)
+        slope, step_gain = noise.slope / self.dt, float(-self._error @ self._drive)
+        return Program(*indices, matrix[needed], n + 1, floor, slope, step_gain, linear)
+
+    @property
+    def _step(self) -> Step:
+        n = self._process.order
+        shot_noise = np.append(self._root[n], np.sqrt(self._level / self.dt))
+        noises = np.outer(self._drive, shot_noise)
+        noises[:n, : n + 1] = self._root[:n]
+        return Step(self._change, lower_root(noises))

@@ -1,0 +1,104 @@
+"""One run of the loop, with every signal kept."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._axes import column_of_axes, finish
+from .._frozen import FrozenArrays
+from .._models.model import noise
+from .._models.uncertain import Model, nominal
+from .._numerics.types import Array
+from .plan import plan_run
+from .program import run, start_group
+
+MOST_STEPS = 10**8
+_SEGMENT_SECONDS = 0.02  # between chances for Ctrl-C
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(FrozenArrays):
+    """The signals of one run. `current` and `theta` are means over the step from each `time`."""
+
+    time: Array
+    phi: Array
+    current: Array
+    theta: Array
+    phi_hat: Array
+    error: Array
+    dt: float
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Plot the phase with its estimate and, below, the error. `ax` is a pair of axes."""
+        top, bottom = axes = column_of_axes(ax, 2)
+        phases = top.plot(self.time, self.phi, color="0.6", linewidth=0.8, label="phase")
+        phases += top.plot(self.time, self.phi_hat, color="C0", linewidth=0.8, label="estimate")
+        errors = bottom.plot(self.time, self.error, color="C3", linewidth=0.8)
+        top.set_ylabel("Phase [rad]")
+        bottom.set(xlabel="Time [s]", ylabel="Error [rad]")
+        bottom.ticklabel_format(axis="x", scilimits=(-2, 3))
+        return finish(axes, [phases, errors], "Simulated loop" if title is None else title)
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.time)} steps of {self.dt:g} s>"
+
+
+def simulate(
+    model: Model,
+    filter: Any,
+    duration: float,
+    *,
+    dt: float | None = None,
+    seed: Any = None,
+    linear: bool = False,
+) -> Simulation:
+    """Run the homodyne loop once, from its steady state, with the sine in the photocurrent.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        The plant; of an uncertain model, its nominal.
+    filter : control.StateSpace or control.TransferFunction
+        The filter in the loop. It must be stable and strictly proper.
+    duration : float
+        In s, rounded to whole steps. For more than 1e8 steps, use `monte_carlo`.
+    dt : float, optional
+        The step in s. The default biases the variance by less than 0.5%, and a step that may bias
+        it by more gets a warning.
+    seed : int or numpy.random.Generator, optional
+        The source of randomness.
+    linear : bool, optional
+        Replace the sine by its argument.
+
+    Returns
+    -------
+    Simulation
+        With the arrays ``time``, ``phi``, ``current``, ``theta``, ``phi_hat`` and ``error`` (not
+        wrapped, so a slip shows as a step of 2π), ``dt`` and ``plot()``.
+
+    Examples
+    --------
+    >>> model = ph.wheatley_model()
+    >>> ph.simulate(model, ph.kalman_filter(model), 1e-3, seed=0)
+    <Simulation: 20000 steps of 5e-08 s>
+    """
+    plan = plan_run(model, filter, duration, dt, seed, linear)
+    if plan.steps > MOST_STEPS:
+        raise ValueError(
+            f"duration={duration:g} is {plan.steps:.3g} steps of {plan.dt:g} s, and simulate keeps "
+            "at most 1e8; use monte_carlo, which keeps only statistics"
+        )
+    program = plan.program
+    group = run(program, start_group(program, plan.root, plan.entropy, 0), plan.warm_up)
+    signals, length = np.empty((3, plan.steps)), program.steps_in(_SEGMENT_SECONDS)
+    for start in range(0, plan.steps, length):
+        segment = np.empty((3, min(length, plan.steps - start)))
+        group = run(program, group, segment.shape[1], segment)
+        signals[:, start : start + length] = segment
+    phi, phi_hat, theta = signals
+    current = (theta - phi_hat) / math.sqrt(noise(nominal(model)).vacuum)
+    time = plan.dt * np.arange(plan.steps)
+    return Simulation(time, phi, current, theta, phi_hat, phi - phi_hat, plan.dt)
