@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-GROUPS = ["analysis", "simulation"]
+GROUPS = ["analysis", "simulation", "records"]
 
 for group in sys.argv[1:] or GROUPS:
     if group not in GROUPS:

@@ -28,6 +28,10 @@ from ._models.model import PhaseModel
 from ._models.uncertain import UncertainModel
 from ._plots.responses import bode_plot, step_plot
 from ._plots.variance import variance_plot
+from ._records.estimation import estimate
+from ._records.filtering import apply_filter
+from ._records.fitting import fit
+from ._records.reading.record import Record, read_record
 from ._simulation.ensemble import monte_carlo
 from ._simulation.trace import simulate
 
@@ -37,13 +41,17 @@ __all__ = [
     "DesignError",
     "PhaseFilter",
     "PhaseModel",
+    "Record",
     "Smoother",
     "UncertainModel",
+    "apply_filter",
     "bode_plot",
     "closed_loop",
     "coherent_limit",
     "compare",
     "error_variance",
+    "estimate",
+    "fit",
     "kalman_filter",
     "kalman_smoother",
     "loop_gain",
@@ -54,6 +62,7 @@ __all__ = [
     "ou_model",
     "phase_model",
     "photon_flux",
+    "read_record",
     "resonant_model",
     "robust_filter",
     "simulate",

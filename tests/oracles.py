@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 mp = mpmath.mp.clone()
 mp.dps = 80
@@ -162,3 +163,28 @@ def random_process(rng):
         A, B = block_diag(*(p.A for p in parts)), block_diag(*(p.B for p in parts))
         return ct.ss(A, B, np.hstack([p.C for p in parts]), 0)
     return ct.parallel(*parts) if rng.random() < 0.5 else ct.series(*parts)
+
+
+def autocovariance(process, lags):
+    """A stable process's autocovariance, from its poles and residues."""
+    poles, V = np.linalg.eig(process.A)
+    B, C = np.linalg.solve(V, process.B), (process.C @ V)[0]
+    modal = -(B @ B.conj().T) / np.add.outer(poles, poles.conj())
+    return (np.exp(np.multiply.outer(np.abs(lags), poles)) @ (C * (modal @ C.conj()))).real
+
+
+def record(model, count, dt, seed):
+    """The phase and theta at exact samples, through the process's modes."""
+    rng, process = np.random.default_rng(seed), model.process
+    poles, V = np.linalg.eig(process.A)
+    B, sums = np.linalg.solve(V, process.B), np.add.outer(poles, poles.conj())
+
+    def draw(factor, size):
+        covariance = (V @ (B @ B.conj().T * factor) @ V.conj().T).real
+        return np.linalg.solve(V, np.linalg.cholesky(covariance) @ rng.normal(size=(len(V), size)))
+
+    kicks = draw(np.expm1(sums * dt) / sums if poles.any() else dt, count)
+    kicks[:, :1] = draw(-1 / sums, 1) if poles.any() else 0
+    modes = [lfilter([1], [1, -np.exp(p * dt)], kick) for p, kick in zip(poles, kicks, strict=True)]
+    phi = (process.C @ V @ modes)[0].real
+    return phi, phi + rng.normal(size=count) / np.sqrt(4 * model.params["flux"] * dt)

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import compare
+from . import compare, records
 
-_COMMANDS = (compare,)
+_COMMANDS = (compare, records)
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 
 
@@ -33,16 +33,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(_attach_negative_numbers(sys.argv[1:] if argv is None else argv))
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # not every terminal can show rad²
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_: _report("warning", message)  # type: ignore[assignment]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
         try:
             arguments.run(arguments)
-        except (ValueError, TypeError, OSError) as error:
+        except (ValueError, TypeError, OSError, MemoryError) as error:
             _report("error", error)
             return 1
         except KeyboardInterrupt:
             return 130
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        _report("warning", message)
     return 0
 
 

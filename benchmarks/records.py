@@ -1,0 +1,127 @@
+"""Smoothing, filtering, fitting and reading, on the paper's model at dt = 5e-8."""
+
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import celerite2
+import numpy as np
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, KalmanSmoother
+
+import ctrl_phase as ph
+
+from .timing import fastest, report
+
+MODEL = ph.wheatley_model()
+LAM, KAPPA, FLUX = MODEL.params.values()
+DT = 5e-8
+
+
+def gaussian_process(count, lam=LAM, kappa=KAPPA, flux=FLUX):
+    process = celerite2.GaussianProcess(celerite2.terms.RealTerm(a=kappa / (2 * lam), c=lam))
+    process.compute(DT * np.arange(count), diag=1 / (4 * flux * DT), check_sorted=False)
+    return process
+
+
+def statsmodels_smooth(theta):
+    decay, variance = np.exp(-LAM * DT), KAPPA / (2 * LAM)
+    smoother = KalmanSmoother(1, 1, design=[[1]], transition=[[decay]], selection=[[1]])
+    smoother["obs_cov"], smoother["state_cov"] = (
+        [[1 / (4 * FLUX * DT)]],
+        [[variance * (1 - decay**2)]],
+    )
+    smoother.bind(theta[:, None].copy())
+    smoother.initialize_known([0], [[variance]])
+    return smoother.smooth(smoother_output=SMOOTHER_STATE).smoothed_state[0]
+
+
+def celerite_fit(theta):
+    def cost(logs):
+        return -gaussian_process(len(theta), *np.exp(logs)).log_likelihood(theta)
+
+    return -minimize(cost, np.log([LAM, KAPPA, FLUX]), method="L-BFGS-B").fun
+
+
+def smoothing(theta):
+    ours = partial(ph.estimate, MODEL, theta, DT)
+
+    def celerite():
+        return gaussian_process(len(theta)).predict(theta)
+
+    phase = ours().phase
+    assert np.abs(phase - celerite()).max() < 1e-6
+    time, peer = fastest(ours, celerite, repeats=3)
+    report("`estimate`, 1e7 samples", time, "celerite2", peer, faster=3)
+    short = theta[: len(theta) // 10]
+    assert np.abs(statsmodels_smooth(short)[:1000] - phase[:1000]).max() < 1e-6
+    time, peer = fastest(
+        partial(ph.estimate, MODEL, short, DT), partial(statsmodels_smooth, short), repeats=3
+    )
+    report("`estimate`, 1e6 samples", time, "statsmodels", peer)
+    tracemalloc.start()
+    ours()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    megabytes = lambda size: f"{size / 1e6:.0f} MB"  # noqa: E731
+    report("`estimate`, peak memory", peak, "the record", theta.nbytes, at_most=6, show=megabytes)
+
+
+def filtering(theta):
+    G_K = ph.kalman_filter(MODEL)
+    decay = np.exp(G_K.A.item() * DT)
+    peer = partial(lfilter, [0, G_K.dcgain() * (1 - decay)], [1, -decay], theta)
+    ours, theirs = fastest(partial(ph.apply_filter, G_K, theta, DT), peer)
+    report("`apply_filter`, 1e7 samples", ours, "`scipy.signal.lfilter`", theirs, at_most=1.2)
+
+
+def fitting(theta):
+    ours = partial(ph.fit, theta, DT, detrend=None)
+    assert ours().loglike > celerite_fit(theta) - 0.01
+    time, peer = fastest(ours, partial(celerite_fit, theta), repeats=3)
+    report("`fit`, 1e6 samples", time, "celerite2 with L-BFGS", peer, faster=3)
+
+
+def write(path, theta):
+    columns = np.column_stack([DT * np.arange(len(theta)), theta])
+    np.savetxt(path, columns, "%.9e", delimiter=",", header="time (s),phase (rad)")
+    return path
+
+
+def reading(theta, folder):
+    clean, messy = write(folder / "clean.csv", theta), folder / "messy.csv"
+    lines = clean.read_text().replace(",", ";").replace(".", ",").splitlines()
+    lines[1000::1000] = [line.partition(";")[0] + ";" for line in lines[1000::1000]]
+    messy.write_text("Run 7\n\n" + "\n".join(lines), newline="\r\n")
+    loadtxt = partial(np.loadtxt, clean, delimiter=",")
+    *ours, peer = fastest(partial(ph.read_record, clean), partial(ph.read_record, messy), loadtxt)
+    report("`read_record`, 1e6 rows", ours[0], "`numpy.loadtxt`", peer, at_most=1.5)
+    report("the same with decimal commas, gaps, CRLF", ours[1], "`loadtxt`, clean file", peer)
+
+
+def scaling(theta, folder):
+    sizes = theta, theta[: len(theta) // 10]
+    files = [write(folder / f"{len(values)}.csv", values) for values in sizes]
+    G_K = ph.kalman_filter(MODEL)
+    tasks = {
+        "estimate": [partial(ph.estimate, MODEL, values, DT) for values in sizes],
+        "apply_filter": [partial(ph.apply_filter, G_K, values, DT) for values in sizes],
+        "fit": [partial(ph.fit, values, DT) for values in sizes],
+        "read_record": [partial(ph.read_record, path) for path in files],
+    }
+    for name, runs in tasks.items():
+        long, short = fastest(*runs, repeats=3)
+        report(f"`{name}`, 1e7 samples", long, "itself on 1e6", short, at_most=12)
+
+
+def main():
+    theta = ph.simulate(MODEL, ph.kalman_filter(MODEL), 1e7 * DT, dt=DT, seed=0, linear=True).theta
+    theta = theta.copy()
+    smoothing(theta)
+    filtering(theta)
+    fitting(theta[:1_000_000])
+    with tempfile.TemporaryDirectory() as folder:
+        reading(theta[:1_000_000], Path(folder))
+        scaling(theta, Path(folder))

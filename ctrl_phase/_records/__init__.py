@@ -1,0 +1,1 @@
+"""Sampled records: reading them, fitting a model, and estimating the phase."""

@@ -1,0 +1,87 @@
+"""The best estimate of the phase in a sampled record."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._analysis.optimal import consistent_level, kalman_at_level
+from .._axes import column_of_axes, finish
+from .._checks import POSITIVE
+from .._frozen import FrozenArrays
+from .._models.model import noise, observer_form, process_poles
+from .._models.uncertain import Model, nominal
+from .._numerics.types import Array
+from .series import as_series, check_phases
+
+_MOST_DRAWN = 4000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(FrozenArrays):
+    """The phase and its standard deviation in rad, at samples `dt` apart."""
+
+    phase: Array
+    std: Array
+    dt: float
+
+    def plot(self, *, ax: Any = None, title: str | None = None) -> ct.ControlPlot:
+        """Plot the phase in a band of two standard deviations."""
+        (axes,) = column_of_axes(ax, 1)
+        time = self.dt * np.arange(len(self.phase))
+        # A filled band is slow to draw, so it is the envelope over stretches of samples.
+        starts = np.arange(0, len(time), -(-len(time) // _MOST_DRAWN))
+        low = np.minimum.reduceat(self.phase - 2 * self.std, starts)
+        high = np.maximum.reduceat(self.phase + 2 * self.std, starts)
+        axes.fill_between(time[starts], low, high, color="C0", alpha=0.25, linewidth=0)
+        lines = axes.plot(time, self.phase, color="C0", linewidth=0.8, label="estimate ± 2 std")
+        axes.set(xlabel="Time [s]", ylabel="Phase [rad]")
+        axes.ticklabel_format(axis="x", scilimits=(-2, 3))
+        return finish([axes], [lines], "Estimated phase" if title is None else title)
+
+    def __repr__(self) -> str:
+        return f"<Estimate: {len(self.phase)} samples, median std {np.median(self.std):.3g} rad>"
+
+
+def estimate(model: Model, theta: Any, dt: float, *, smooth: bool = True) -> Estimate:
+    """Run the exact Kalman smoother or filter over a sampled record.
+
+    The record is ``theta[k] = phi(k dt)`` plus white noise of variance ``1 / (4 flux dt)``. The
+    result is exact for any `dt`, at the ends and across gaps. With squeezing, the noise is that
+    of a record taken with the Kalman filter in the loop.
+
+    Parameters
+    ----------
+    model : PhaseModel or UncertainModel
+        The plant; of an uncertain model, its nominal. A damped process has zero mean, so remove
+        any offset or trend first. Nothing is assumed about where an undamped one starts.
+    theta : array_like
+        The samples in rad. NaN is a missing sample.
+    dt : float
+        The sampling period in s.
+    smooth : bool, optional
+        Use the whole record. If false, use the samples up to and including each one.
+
+    Returns
+    -------
+    Estimate
+        With the arrays ``phase`` and ``std`` in rad, ``dt`` and ``plot()``. ``std`` is ``inf``
+        where the samples do not yet pin down an undamped process.
+
+    Examples
+    --------
+    >>> model = ph.wheatley_model()
+    >>> run = ph.simulate(model, ph.kalman_filter(model), 1e-3, seed=0, linear=True)
+    >>> result = ph.estimate(model, run.theta, run.dt)
+    >>> print((result.std[[0, 10_000, -1]] ** 2).round(3))
+    [0.044 0.027 0.044]
+    """
+    from .sampled import SampledProcess  # loads Numba
+
+    plant, samples, dt = nominal(model), as_series(theta), POSITIVE.number("dt", dt)
+    check_phases(samples)
+    process = observer_form(plant)
+    level = consistent_level(noise(plant), lambda level: kalman_at_level(process, level).variance)
+    sampled = SampledProcess(process, process_poles(plant), dt, level / dt)
+    return Estimate(*sampled.estimate(samples, bool(smooth)), dt)

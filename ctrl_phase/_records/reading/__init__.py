@@ -1,0 +1,1 @@
+"""Reading files as instruments and people save them."""

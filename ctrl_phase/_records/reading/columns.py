@@ -1,0 +1,102 @@
+"""Which column is the time, and which the signal."""
+
+import re
+
+import numpy as np
+
+from ..._checks import integer
+from . import units
+from .table import Column, Table
+
+
+def choose_columns(
+    table: Table, column: str | int | None, time: str | int | None
+) -> tuple[Column, Column | None]:
+    """The signal's column, and the time's or an index's if there is one."""
+    filled = [each for each in table.columns if each.has_numbers]
+    signal = None if column is None else _find(table.columns, column, "column")
+    clocks = [each for each in filled if each != signal and _is_clock(each)]
+    if time is not None:
+        clocks = [_find(table.columns, time, "time"), *clocks]
+        if clocks[0] == signal:
+            raise ValueError(f"column and time both name column {signal}")
+    elif not clocks and len(filled) > 1 and filled[0] != signal and _counts_up(table, filled[0]):
+        clocks = [filled[0]]
+    elif len(filled) > 2 and not filled[0].label and _counts_up(table, filled[0]):
+        clocks.append(filled[0])  # the unnamed index that a data frame writes
+    if signal is None:
+        signals = [each for each in filled if each not in clocks]
+        if not signals:
+            raise ValueError(f"it has no signal column, only {_listing(filled)}")
+        if len(signals) > 1:
+            raise ValueError(
+                f"it has several signal columns, so choose one with column: {_listing(signals)}"
+            )
+        signal = signals[0]
+    if time is not None or not clocks:
+        return signal, clocks[0] if clocks else None
+    # Time beats an index, and where each channel has its own time, that stands to its left.
+    times = [each for each in clocks if each.label and not is_index(each)] or clocks
+    left = [each for each in times if each.position < signal.position]
+    shares_name = [each for each in left if each.label == left[0].label]
+    return signal, shares_name[-1] if left else times[0]
+
+
+def is_index(column: Column) -> bool:
+    """Whether its heading says that the column numbers the samples."""
+    return units.is_count(column.unit or column.name)
+
+
+def _is_clock(column: Column) -> bool:
+    if column.position == 0 and (is_index(column) or units.seconds(column.unit)):
+        return True
+    if column.unit and not units.seconds(column.unit) and units.is_unit(column.unit):
+        return False  # such as T in volts
+    return units.is_time_name(column.name) or (is_index(column) and len(column.name) > 2)
+
+
+def _counts_up(table: Table, column: Column) -> bool:
+    """Whether a first column that is not named as the time behaves like it."""
+    if column.unit and units.is_unit(column.unit):
+        return False
+    steps = np.diff(table.preview(column.position))
+    if not len(steps) or not steps.any() or np.mean(steps >= 0) < 0.98:
+        return False
+    is_even = np.mean(np.isclose(steps, np.median(steps), rtol=0.01, atol=0)) > 0.8
+    return bool(is_even or units.plain(column.name) in ("", "x"))
+
+
+def _find(columns: list[Column], wanted: str | int, role: str) -> Column:
+    listing = _listing([each for each in columns if each.has_numbers])
+    found = _by_name(columns, wanted) if isinstance(wanted, str) else []
+    if not isinstance(wanted, str) or (not found and wanted.strip().isdecimal()):
+        position = int(wanted) if isinstance(wanted, str) else integer(role, wanted, least=0)
+        found = columns[position : position + 1]
+    if len(found) > 1:
+        raise ValueError(f"{role} {wanted!r} is ambiguous: it matches {_listing(found)}")
+    if not found:
+        raise ValueError(f"{role} {wanted!r} matches no column; the columns are {listing}")
+    if not found[0].has_numbers:
+        raise ValueError(f"column {found[0]} holds no numbers; those that do are {listing}")
+    return found[0]
+
+
+def _by_name(columns: list[Column], wanted: str) -> list[Column]:
+    """The columns that match best: exactly, but for case and unit, or by their beginning."""
+
+    def key(text: str) -> str:
+        return re.sub(r"[\s()\[\]]+", " ", units.plain(text)).strip()
+
+    def spellings(column: Column) -> set[str]:
+        bare = re.split(r"[(\[]", column.label)[0]
+        return set(map(key, (column.label, column.name, bare, f"{column.name} {column.unit}")))
+
+    named = [column for column in columns if column.label and key(wanted)]
+    exact = [column for column in named if wanted in (column.label, column.name)]
+    equal = [column for column in named if key(wanted) in spellings(column)]
+    begun = [column for column in named if key(column.label).startswith(key(wanted))]
+    return exact or equal or ([] if wanted.strip().isdecimal() else begun)
+
+
+def _listing(columns: list[Column]) -> str:
+    return ", ".join(map(str, columns))

@@ -1,0 +1,166 @@
+"""What the lines around a table say: the columns' names and units, and the sampling period."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+from . import units
+from .dialect import COMMENT_MARKS, Dialect, is_comment
+from .layout import Layout
+from .table import Column
+
+_PERIOD = (
+    r"(?:sampl(?:e|ing)|time|acquisition|horizontal|x)[ _-]?(?:interval|period|step|incr(?:ement)?)"
+    r"|sampl(?:e|ing)[ _-]?time|increment|interval|period|delta[ _-]?[xt]|dt|Δt"
+)
+_RATE = r"(?:sampl(?:e|ing)|acquisition|data|scan)[ _-]?(?:rate|freq(?:uency)?)|f_?s|rate"
+_SETTING = re.compile(
+    rf"(?:^|[,;\t|#%!/\"])\s*(?:(?P<period>{_PERIOD})|{_RATE})"
+    r"(?:\s*[(\[](?P<bracketed>[^)\]]*)[)\]]|[_/](?P<suffix>\w+))?[\s:=,;|\"]+"
+    r"(?P<value>\+?\d*[.,]?\d+(?: \d{3}\b)*(?:e[+-]?\d+)?)(?P<more>[.,]\d)?"
+    r"[ ,;\t\"]{0,3}(?P<unit>(?:1/)?[^\W\d][\w/]*)?",
+    re.IGNORECASE,
+)
+_KEY_AND_VALUE = re.compile(r"[:=]\s*[+-]?\.?\d|:$")
+
+
+def read_columns(layout: Layout) -> list[Column]:
+    """The table's columns, named by the last rows above it that have a cell for each."""
+    rows = _heading_rows(layout)
+    labels, unit_row = rows[0] if rows else [], _labelled_row(layout, "y_unit_label")
+    if len(rows) > 1 and _are_units(rows[0], layout) and not _are_units(rows[1], layout):
+        labels, unit_row = rows[1], rows[0]
+    columns = []
+    for position in range(max(layout.width, len(labels))):
+        label, stated = _cell(labels, position), _cell(unit_row, position).strip("()[]")
+        name, unit = units.split_label(label)
+        if stated.strip("-") and units.plain(unit) != units.plain(stated):
+            name, unit = label, stated  # so the brackets held something else
+        if units.plain(label) == "x_value":
+            name, unit = label, ""
+        columns.append(Column(position, label, name, unit, position in layout.numeric))
+    return columns
+
+
+def stated_time_unit(layout: Layout) -> str:
+    """The unit of the time column, where a setting gives it."""
+    pattern = r"\b(?:time|horizontal|x)[ _]?units?(?:_label)?[\s:=,;\"]+([^\W\d]+)"
+    found = (re.search(pattern, line, re.IGNORECASE) for line in _lines_with_settings(layout))
+    return next((match[1] for match in found if match), "")
+
+
+def stated_periods(layout: Layout) -> list[float]:
+    """Each distinct sampling period in s that the settings give, as a period or as a rate."""
+    periods: list[float] = []
+    for line in _lines_with_settings(layout):
+        for match in _SETTING.finditer(line):
+            period = _period(match, layout.dialect)
+            if period and all(abs(period / other - 1) > 1e-4 for other in periods):
+                periods.append(period)
+    return periods
+
+
+def _period(match: re.Match[str], dialect: Dialect) -> float | None:
+    value = match["value"].replace(" ", "")
+    if "," in value and dialect.decimal == ".":
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", value):
+            return None  # 10,000 may be ten or ten thousand
+        value = value.partition(",")[0] if dialect.delimiter == "," else value
+    elif match["more"] and match["more"][0] != dialect.delimiter:
+        return None  # digits in groups
+    if dialect.decimal == "," and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", value):
+        return None
+    number = float(value.replace(",", "."))
+    convert = units.seconds if match["period"] else units.hertz
+    unit = match["bracketed"] or match["suffix"] or match["unit"] or ""
+    # A word in the next cell may be the unit or the next setting's name.
+    in_next_cell = unit == match["unit"] and re.search(
+        r"[,;\t]", match.string[match.end("value") : match.end()]
+    )
+    size = convert(unit) or (1.0 if not unit or in_next_cell else None)
+    if size is None or not 0 < number < float("inf"):
+        return None
+    return number * size if match["period"] else 1 / (number * size)
+
+
+def _lines_with_settings(layout: Layout) -> Iterator[str]:
+    """The preamble, what stands beside the first rows, and labels with their values below them."""
+    yield from layout.above
+    beside = [
+        [cell if k not in layout.numeric else "" for k, cell in enumerate(cells)]
+        for cells in layout.head
+    ]
+    yield from (";".join(cells) for cells in beside if any(cells))
+    rows = [layout.dialect.split(_uncommented(line)) for line in layout.above if line.strip()]
+    for upper, lower in zip(rows, [*rows[1:], *beside[:1]], strict=False):
+        if not layout.dialect.kinds(upper)[0]:
+            yield from (f"{label}: {value}" for label, value in zip(upper, lower, strict=False))
+
+
+def _heading_rows(layout: Layout) -> list[list[str]]:
+    """The cells of up to two heading lines, the lowest first."""
+    lines = [line for line in layout.above if re.search(r"\w|°", line)][::-1]
+    found = [_heading_cells(_uncommented(line), layout) for line in lines[:8]]
+    # Remarks may follow a commented heading, which then shows itself by starting with the time.
+    comments = len(list(itertools.takewhile(is_comment, lines[:8])))
+    for k, cells in enumerate(found[: comments + 1]):
+        if (
+            k
+            and cells
+            and _starts_with_time(cells, layout)
+            and not (found[0] and _starts_with_time(found[0], layout))
+        ):
+            below = found[k - 1]
+            return [below, cells] if below and _are_units(below, layout) else [cells]
+    return [cells for cells in itertools.takewhile(bool, found[:2]) if cells]
+
+
+def _heading_cells(line: str, layout: Layout) -> list[str] | None:
+    if _KEY_AND_VALUE.search(line) and len(layout.numeric) == 1:
+        return None
+    line = re.sub(r"(?i)^(columns?|fields|names|units)\s*[:=]\s*", "", line)
+    splits = [layout.dialect.split(line)] if layout.dialect.delimiter else []
+    # Names may be separated otherwise than the numbers are, and a unit may follow a blank.
+    others = [[line.strip('"')]] if layout.width == 1 else []
+    others += [re.split(pattern, line.strip()) for pattern in (r"\s*[,;\t]\s*", r"\s{2,}")]
+    others += [Dialect(None, ".").split(line), re.split(r"\s+(?![(\[])", line.strip())]
+    splits += [
+        [cell.strip('"') for cell in cells] for cells in others if len(cells) == layout.width
+    ]
+    for cells in splits:
+        named = layout.numeric[1:] or layout.numeric  # an index may have no name
+        numbers = [cells[k] for k in layout.dialect.kinds(cells)[0] if k in layout.numeric]
+        filled = any(_cell(cells, k) for k in layout.numeric) and len(cells) > max(named)
+        if filled and all(number.isdigit() and len(number) < 3 for number in numbers):
+            return cells
+    return None
+
+
+def _starts_with_time(cells: list[str], layout: Layout) -> bool:
+    return units.is_time_name(units.split_label(cells[layout.numeric[0]])[0])
+
+
+def _are_units(cells: list[str], layout: Layout) -> bool:
+    words = [_cell(cells, k) for k in layout.numeric]
+    known = [units.is_unit(word) or word.startswith(("(", "[")) or not word for word in words]
+    return (
+        all(known)
+        or units.seconds(words[0]) is not None
+        or (units.is_count(words[0]) and any(known[1:]))
+    )
+
+
+def _labelled_row(layout: Layout, label: str) -> list[str]:
+    """The row of a preamble whose first cell is `label`, with that cell blanked."""
+    rows = (layout.dialect.split(line) for line in reversed(layout.above))
+    return next((["", *cells[1:]] for cells in rows if cells and cells[0].lower() == label), [])
+
+
+def _uncommented(line: str) -> str:
+    marks = "".join(COMMENT_MARKS)
+    is_name = re.match(r"\s*#[,;]", line)  # a column called #
+    return line.lstrip().lstrip(marks).lstrip() if is_comment(line) and not is_name else line
+
+
+def _cell(cells: list[str], position: int) -> str:
+    return cells[position] if position < len(cells) else ""

@@ -1,0 +1,176 @@
+"""The rows of a text file. NumPy's parser reads them; Python goes only where that fails."""
+
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._errors import warn
+from ..._numerics.types import Array
+from ..series import MOST_SAMPLES, check_length
+from .dialect import is_comment, is_missing
+from .heading import read_columns, stated_periods, stated_time_unit
+from .layout import find_layout
+
+_CHUNK = 2**19  # characters
+# LabVIEW can repeat a heading before each segment of the data.
+_SEGMENT = re.compile(
+    r"^Channels[\t,].*\n(?:.*\n){1,20}?\*\*\*End_of_Header.*\nX_Value.*", re.MULTILINE
+)
+
+
+class TextTable:
+    """A table of delimited text."""
+
+    def __init__(self, text: str) -> None:
+        self._segmented = False
+        if text.startswith("LabVIEW Measurement") and (first := _SEGMENT.search(text)):
+            rest, count = _SEGMENT.subn(lambda m: "\n" * m[0].count("\n"), text[first.end() :])
+            text, self._segmented = text[: first.end()] + rest, count > 0
+        self._text, self._layout = text, find_layout(text)
+        self._dialect = self._layout.dialect
+        self.columns = read_columns(self._layout)
+        self.periods, self.time_unit = stated_periods(self._layout), stated_time_unit(self._layout)
+        self._line_numbers: list[Array] = []
+
+    def preview(self, position: int) -> Array:
+        numbers = map(self._dialect.number, self._sampled_cells(position))
+        return np.array([number for number in numbers if number], dtype=float)
+
+    def resolution(self, position: int) -> float:
+        # Trailing zeros may be left out, and the last place moves with the exponent.
+        ends = self._layout.head[:20], self._layout.tail[-20:]
+        places = [
+            [self._dialect.last_place(c[position]) for c in end if position < len(c)]
+            for end in ends
+        ]
+        return max((min(end) for end in places if np.isfinite(end).any()), default=0.0)
+
+    def locate(self, row: int) -> str:
+        return f"line {np.concatenate(self._line_numbers)[row]}"
+
+    def read(self, positions: list[int], timed: bool) -> list[Array]:
+        layout, blocks = self._layout, []
+        if self._segmented and not timed:
+            raise ValueError("it has several segments and no time column to join them by")
+        if layout.stop - layout.start > 2 * MOST_SAMPLES:
+            check_length(self._text.count("\n", layout.start, layout.stop) + 1)
+        self._warn_of_grouped_digits()
+        self._line_numbers, first_line, blank_lines = [], len(layout.above) + 1, 0
+        for chunk in self._chunks():
+            block, numbers, count = self._read_chunk(chunk, positions, first_line)
+            blank_lines += count - len(numbers)
+            if timed and np.isnan(block[:, 0]).any():
+                kept = ~np.isnan(block).all(axis=1)
+                block, numbers = block[kept], numbers[kept]
+            blocks.append(block)
+            self._line_numbers.append(numbers)
+            first_line += count
+        values = [np.concatenate([block[:, k] for block in blocks]) for k in range(len(positions))]
+        if not timed and 0 < blank_lines < len(values[0]) - 1:
+            warn(
+                f"{blank_lines} blank or comment lines among the samples were skipped, and with no "
+                "time column they may have been gaps; write a missing sample as NaN"
+            )
+        return values
+
+    def _chunks(self) -> Iterator[str]:
+        text, start, stop = self._text, self._layout.start, self._layout.stop
+        while start < stop:
+            end = text.find("\n", min(start + _CHUNK, stop), stop)
+            end = stop if end < 0 else end
+            yield text[start:end]
+            start = end + 1
+
+    def _read_chunk(
+        self, chunk: str, positions: list[int], first_line: int
+    ) -> tuple[Array, Array, int]:
+        """The values by row, each row's line number, and the number of lines."""
+        delimiter, decimal = self._dialect
+        plain = chunk if decimal == "." else chunk.replace(",", ".")
+        lines = plain.split("\n")
+        numbers = np.arange(first_line, first_line + len(lines))
+        # A point among decimal commas may group digits, and a quote may hide a delimiter.
+        if decimal == "." or (delimiter != "," and "." not in chunk):
+            block = self._parse(lines, positions)
+            if block is None and delimiter and '"' not in chunk:
+                block = self._parse(_with_nan(plain, delimiter).split("\n"), positions)
+            if block is not None and len(block) < len(lines):
+                numbers = numbers[[bool(line if delimiter else line.strip()) for line in lines]]
+            if block is not None and len(block) == len(numbers):
+                return block, numbers, len(lines)
+        lines = chunk.split("\n")
+        rows = [
+            (number, self._parse_row(line, positions, number))
+            for number, line in enumerate(lines, start=first_line)
+            if not is_comment(line) and (line.strip() or (delimiter or "\n") in line)
+        ]
+        block = np.array([cells for _, cells in rows], dtype=float).reshape(-1, len(positions))
+        return block, np.array([number for number, _ in rows], dtype=int), len(lines)
+
+    def _parse(self, lines: list[str], positions: list[int]) -> Array | None:
+        """Read rows of one length, all at once; None if anything is out of the ordinary."""
+        length = len(self._dialect.split(next((line for line in lines if line), "")))
+        if length <= self._layout.numeric[-1] or length <= max(positions):
+            return None
+        # Giving each column a field makes NumPy check each row's length.
+        fields = np.dtype([(str(k), float if k in positions else "U1") for k in range(length)])
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # of blank lines
+                rows = np.loadtxt(
+                    lines, fields, None, self._dialect.delimiter, ndmin=1, quotechar='"'
+                )
+        except ValueError:
+            return None
+        commented = 0 not in positions and np.isin(rows["0"], list("#%/!")).any()
+        beyond = (rows[str(k)] for k in range(len(self.columns), length))
+        if commented or any(np.isin(cells, list("0123456789+-.")).any() for cells in beyond):
+            return None
+        return np.column_stack([rows[str(position)] for position in positions])
+
+    def _parse_row(self, line: str, positions: list[int], number: int) -> list[str]:
+        dialect, cells = self._dialect, self._dialect.split(line)
+        if not any(cells):
+            return ["nan"] * len(positions)
+        needed, extra = self._layout.numeric[-1] + 1, cells[len(self.columns) :]
+        values = [
+            "nan" if k >= len(cells) or is_missing(cells[k]) else dialect.number(cells[k])
+            for k in positions
+        ]
+        # Settings beside the data start with a label, so a bare number there is a stray.
+        first_extra = next((cell for cell in extra if cell), "")
+        if len(cells) < needed or dialect.number(first_extra):
+            cause = f"it has {len(cells)} cells where the other rows have {needed}"
+        elif None in values:
+            cause = f"{cells[positions[values.index(None)]][:30]!r} is not a number like the others"
+        else:
+            return [value for value in values if value]
+        raise ValueError(f"line {number} is damaged: {cause}; mend or delete it: {line[:80]!r}")
+
+    def _sampled_cells(self, position: int) -> list[str]:
+        layout = self._layout
+        is_short = (
+            self._text.count("\n", layout.start, min(layout.stop, layout.start + 10**6)) < 400
+        )
+        rows = layout.head if is_short else layout.head + layout.tail
+        return [cells[position] for cells in rows if position < len(cells)]
+
+    def _warn_of_grouped_digits(self) -> None:
+        """1,234 is a decimal in one country and an integer in another."""
+        if self._dialect.decimal != ",":
+            return
+        cells = [
+            cell for k in self._layout.numeric for cell in self._sampled_cells(k) if "," in cell
+        ]
+        if cells and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in cells):
+            warn(f"the comma in {cells[0]} was read as a decimal mark, not as marking thousands")
+
+
+def _with_nan(text: str, delimiter: str) -> str:
+    """Write nan in the empty cells."""
+    text = f"\n{text}\n"
+    for before, after in ((delimiter, delimiter),) * 2 + (("\n", delimiter), (delimiter, "\n")):
+        text = text.replace(before + after, f"{before}nan{after}")
+    return text[1:-1]

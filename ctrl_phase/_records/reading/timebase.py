@@ -1,0 +1,94 @@
+"""From time stamps to an even grid."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import warn
+from ..._numerics.types import Array
+from ..series import check_length, fit_line
+
+# How far a stamp may lie from its grid point, in steps, besides its rounding.
+_JITTER = 0.1
+
+
+class UnevenSampling(ValueError):
+    """The stamps lie on no even grid."""
+
+
+class Grid(NamedTuple):
+    """The step, in the stamps' unit, and each row's place on the grid if samples were dropped."""
+
+    step: float
+    places: Array | None = None
+
+
+def find_grid(
+    stamps: Array, resolution: float, locate: Callable[[int], str], complete: bool
+) -> Grid:
+    """The even grid that `stamps`, rounded to `resolution`, were taken on.
+
+    `complete` says that the period is known, and leaves no room for dropped samples.
+    """
+
+    def uneven(row: int, cause: str) -> UnevenSampling:
+        return UnevenSampling(
+            f"the sampling is uneven: {cause} at {locate(int(row))}; resample the record, or give "
+            "dt to take its rows as evenly spaced"
+        )
+
+    resolution = max(resolution, float(np.spacing(np.abs(stamps[[0, -1]]).max())))
+    stamps, steps = stamps - stamps[0], np.diff(stamps)
+    shortest, rows = steps.min(), np.arange(len(stamps), dtype=float)
+    if shortest < 0:
+        raise uneven(int(steps.argmin()) + 1, "the time goes backwards")
+    if shortest == 0:
+        changes, repeats = np.flatnonzero(steps) + 1, np.flatnonzero(steps == 0) + 1
+        if len(changes) < 3:
+            raise uneven(repeats[0], "the time stands still")
+        tick = float(np.median(steps[changes - 1]))
+        if len(repeats) < 3 and (len(stamps) > 20 or resolution < tick / 2):
+            raise uneven(repeats[0], "a time stamp is repeated")
+        # A rounded clock is exact only when it ticks, halfway between two of its readings.
+        step = fit_line(rows[changes], (stamps[changes] + stamps[changes - 1]) / 2)[1]
+        row, distance = _furthest(stamps, rows, step)
+        if distance > 0.6 * max(tick, resolution) + _JITTER * step:
+            raise uneven(row, "the rounded time stamps leave an even grid")
+        return Grid(step)
+
+    step = fit_line(rows, stamps)[1]
+    row, distance = _furthest(stamps, rows, step)
+    fits_without_drops = distance <= _JITTER * step + 0.5 * min(resolution, shortest)
+    if fits_without_drops and (complete or steps.max() < 1.9 * shortest):
+        return Grid(step)
+    single = steps < 1.5 * np.quantile(steps, 0.2)
+    if fits_without_drops and np.mean(~single) > 0.25:
+        return Grid(step)  # steps of one and two ticks in turn are rounding
+    places = np.append(0.0, np.cumsum(np.rint(steps / steps[single].mean())))
+    dropped_step = fit_line(places, stamps)[1]
+    row, distance = _furthest(stamps, places, dropped_step)
+    rounding = 0.5 * resolution if resolution < dropped_step / 2 else 0.0
+    if (
+        np.diff(places).min() < 1
+        or np.mean(single) < 0.3
+        or distance > _JITTER * dropped_step + rounding
+    ):
+        if fits_without_drops:
+            return Grid(step)
+        raise uneven(row, f"steps range from {shortest:.4g} to {steps.max():.4g}, and it is worst")
+    check_length(places[-1] + 1, "with its gaps, the record")
+    if fits_without_drops and np.count_nonzero(~single) > 2:
+        warn(
+            "the time stamps skip a step at regular intervals; these were read as dropped samples, "
+            "but could be rounding, in which case give dt"
+        )
+    return Grid(dropped_step, places.astype(int))
+
+
+def _furthest(stamps: Array, places: Array, step: float) -> tuple[int, float]:
+    """The row furthest off the grid, and half the spread of all the rows about it."""
+    offsets = stamps - step * places
+    low, high, middle = offsets.argmin(), offsets.argmax(), offsets.mean()
+    row = high if offsets[high] - middle > middle - offsets[low] else low
+    return int(row), float(offsets[high] - offsets[low]) / 2

@@ -1,0 +1,90 @@
+"""Checks and simple preparation of a record's samples."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from .._checks import real_array
+from .._errors import warn
+from .._numerics.types import Array
+
+MOST_SAMPLES = 10**8
+DETRENDS = ("constant", "linear", None)
+
+
+def check_length(count: float, what: str = "the record") -> None:
+    """Refuse a record that is too long to hold."""
+    if count > MOST_SAMPLES:
+        raise ValueError(
+            f"{what} has more than 1e8 samples, which is the limit; split or decimate it"
+        )
+
+
+def as_series(theta: object) -> Array:
+    """`theta` as a read-only vector of floats, with NaN where a masked array is masked."""
+    values = real_array("theta", theta)
+    if isinstance(theta, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(theta), np.nan, values)
+    if values.ndim != 1:
+        raise ValueError(f"theta must be one-dimensional, got shape {values.shape}; pick a channel")
+    if not len(values):
+        raise ValueError("theta is too short: it has no samples")
+    check_length(len(values), "theta")
+    values = np.ascontiguousarray(values).view()
+    values.setflags(write=False)  # one array type, so that each kernel is compiled once
+    return values
+
+
+def check_phases(theta: Array) -> tuple[float, float]:
+    """Refuse infinite or wholly missing samples, warn of wrapping, and return the range."""
+    low, high = float(np.fmin.reduce(theta)), float(np.fmax.reduce(theta))
+    if math.isnan(low):
+        raise ValueError("theta is too short: all its samples are missing (NaN)")
+    if math.isinf(low) or math.isinf(high):
+        raise ValueError(
+            f"theta is infinite at sample {np.isinf(theta).argmax()}; use NaN for a missing sample"
+        )
+    if 0.8 < (high - low) / math.tau < 1.001 and _looks_wrapped(theta[~np.isnan(theta)]):
+        warn(
+            "the record looks wrapped: it stays within 2π and jumps across that range; unwrap it "
+            "first with numpy.unwrap, or with --unwrap on the command line"
+        )
+    return low, high
+
+
+def _looks_wrapped(theta: Array) -> bool:
+    """Whether it jumps by most of a turn more often than noise would, or is cut off at ±π."""
+    jumps, large = np.abs(np.diff(theta)), 0.75 * math.tau
+    noise = max(float(np.median(jumps)) / stats.norm.ppf(0.75), 1e-3)
+    expected = 2 * stats.norm.sf(large / noise) * len(jumps)
+    if stats.poisson.sf(np.count_nonzero(jumps > large) - 1, expected) < 1e-4:
+        return True
+    low, high = theta.min(), theta.max()
+    edges = np.count_nonzero(theta < low + 0.05), np.count_nonzero(theta > high - 0.05)
+    return bool(high - low > 0.99 * math.tau and min(edges) >= 5 and jumps.max() > large)
+
+
+def unwrapped(theta: Array) -> Array:
+    """`numpy.unwrap`, across gaps."""
+    result, present = theta.copy(), ~np.isnan(theta)
+    result[present] = np.unwrap(theta[present])
+    return result
+
+
+def fit_trend(theta: Array, detrend: str | None) -> tuple[float, float]:
+    """The least-squares trend: its value at the first sample and its change per sample."""
+    if detrend not in DETRENDS:
+        raise ValueError(f'detrend must be "constant", "linear" or None, got {detrend!r}')
+    if detrend == "linear":
+        present = np.flatnonzero(~np.isnan(theta))
+        return fit_line(present, theta[present])
+    return (float(np.nanmean(theta)) if detrend else 0.0), 0.0
+
+
+def fit_line(x: Array, y: Array) -> tuple[float, float]:
+    """The intercept and slope of the least-squares line."""
+    x_mean, y_mean = x.mean(), y.mean()
+    centred = x - x_mean
+    slope = float(np.einsum("i,i", centred, y - y_mean) / np.einsum("i,i", centred, centred))
+    return float(y_mean - slope * x_mean), slope
