@@ -154,4 +154,4 @@ def _write(stream: IO[bytes], columns: Array, binary: bool) -> None:
         np.save(stream, columns)
     else:
         heading = "time (s),phase (rad),std (rad)"
-        np.savetxt(stream, columns, "%.17g", delimiter=",", header=heading, comments="")
+        np.savetxt(stream, columns, "%s", delimiter=",", header=heading, comments="")

@@ -1,5 +1,6 @@
 """The error variance against one parameter."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -143,4 +144,4 @@ def _title(model: Model, name: str) -> str:
     if name != "delta" or not isinstance(model, UncertainModel):
         return "Tracking error"
     spreads = ", ".join(f"{mu:.3g} on {parameter}" for parameter, mu in model.mu.items())
-    return f"Tracking error with μ = {spreads}"
+    return textwrap.fill(f"Tracking error with μ = {spreads}", width=56)

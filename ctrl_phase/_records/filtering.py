@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 from .._analysis.estimators import Estimator, Smoother, direct_gain, filter_matrices
 from .._checks import POSITIVE
@@ -49,6 +48,8 @@ def apply_filter(estimator: Estimator, theta: Any, dt: float) -> Array:
 
 
 def _respond(system: Any, theta: Array, dt: float) -> Array:
+    from .kernels import run_system  # loads Numba
+
     matrices, _ = filter_matrices(system)
     if not is_stable(matrices.A):
         raise ValueError("the estimator is unstable: it has a pole outside the left half-plane")
@@ -62,14 +63,8 @@ def _respond(system: Any, theta: Array, dt: float) -> Array:
     # With x − from_rise × theta as the state, a step needs only the present sample.
     drive, state = from_value + (transition - np.eye(n)) @ from_rise, -from_rise * theta[0]
     direct = float(direct_gain(system, "the filter") + C[0] @ from_rise)
-    if n == 1:
-        pole = transition[0, 0]
-        numerator = [direct, C[0] @ drive - direct * pole]
-        result = lfilter(numerator, [1.0, -pole], theta, zi=C[0] * state)[0]
-    else:
-        from .kernels import run_system  # loads Numba
-
-        result = run_system(theta, transition, drive, C[0].copy(), direct, state)
+    result = np.empty(len(theta))
+    run_system(theta, transition, drive, C[0].copy(), direct, state, result)
     # A NaN stays in the state, so the last output tells without another pass over the record.
     if not np.isfinite(result[-1] if n else result).all():
         if np.isfinite(theta).all():

@@ -81,8 +81,8 @@ class Fit:
         lines += axes.loglog(
             omega, self._sampled_spectrum(omega) + floor, color="C3", label="fitted"
         )
-        axes.set_ylim(axes.get_ylim())  # a floor that is not visible must not stretch the axis
-        axes.axhline(floor, color="C3", linestyle=":", linewidth=1, label="fitted noise floor")
+        if floor > axes.get_ylim()[0]:
+            axes.axhline(floor, color="C3", linestyle=":", linewidth=1, label="fitted noise floor")
         axes.set(xlabel="Frequency [rad/s]", ylabel="Two-sided spectrum [rad²/Hz]")
         return finish([axes], [lines], "Spectrum of the record" if title is None else title)
 

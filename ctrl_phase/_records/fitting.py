@@ -118,10 +118,12 @@ def _fit(theta: Array, dt: float, kind: _Process, flux: float | None, detrend: s
 
     trend, present = fit_trend(theta, detrend), ~np.isnan(theta)
     residual = theta - (trend[0] + trend[1] * np.arange(len(theta)) if trend[1] else trend[0])
-    size, count = math.sqrt(np.mean(residual[present] ** 2)), int(np.count_nonzero(present))
+    count = int(np.count_nonzero(present))
+    kept = slice(None) if count == len(theta) else present  # a slice copies nothing
+    size = float(np.linalg.norm(residual[kept])) / math.sqrt(count)
     if size <= 1e-14 * abs(trend[0]) + 1e-14 * abs(trend[1]) * len(theta):
         raise ValueError("theta is constant once its trend is removed, so there is nothing to fit")
-    scaled = read_only(residual / size)
+    scaled = read_only(np.divide(residual, size, out=residual))
     noise = None if flux is None else 1 / (4 * flux * dt * size**2)
     spectrum = measure_spectrum(scaled)
     likelihood = Likelihood(scaled, kind.family, np.array(kind.limits), fit_noise=flux is None)
@@ -144,9 +146,9 @@ def _fit(theta: Array, dt: float, kind: _Process, flux: float | None, detrend: s
     relative = dict(
         zip(params, [*best.log_errors, best.noise_error / best.point.noise], strict=True)
     )
-    innovations = np.concatenate([z for z, _ in likelihood.innovations(best.point)])[present]
+    innovations = np.concatenate([z for z, _ in likelihood.innovations(best.point)])[kept]
     p_value = whiteness(innovations)
-    duration = dt * np.ptp(np.flatnonzero(present))
+    duration = dt * (len(theta) - 1 - present.argmax() - present[::-1].argmax())
     may_be_wiener = "lam" in params and (
         params["lam"] * duration < _WIENER_LIMITS[detrend] or relative["lam"] > 0.5
     )

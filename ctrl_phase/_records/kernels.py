@@ -187,11 +187,23 @@ def smooth_back(
 
 @compiled
 def run_system(
-    theta: Array, transition: Array, drive: Array, output: Array, direct: float, state: Array
-) -> Array:
-    """The response of x ← `transition` x + `drive` theta, y = `output` x + `direct` theta."""
+    theta: Array,
+    transition: Array,
+    drive: Array,
+    output: Array,
+    direct: float,
+    state: Array,
+    result: Array,
+) -> None:
+    """Write the response of x ← `transition` x + `drive` theta, y = `output` x + `direct` theta."""
     n = len(state)
-    result, following = np.empty(len(theta)), np.empty(n)
+    if n == 1:  # the common case, in registers
+        x, decay, gain, weight = state[0], transition[0, 0], drive[0], output[0]
+        for k in range(len(theta)):
+            result[k] = weight * x + direct * theta[k]
+            x = decay * x + gain * theta[k]
+        return
+    following = np.empty(n)
     for k in range(len(theta)):
         total = direct * theta[k]
         for i in range(n):
@@ -203,4 +215,3 @@ def run_system(
         result[k] = total
         for i in range(n):
             state[i] = following[i]
-    return result

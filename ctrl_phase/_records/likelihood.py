@@ -65,13 +65,17 @@ class Likelihood:
         """
         point = point._replace(params=np.clip(point.params, *np.exp(self._limits).T))
         value, radius, offset = self.value(point), 1.0, point.noise / math.sqrt(self._count)
+        result = Maximum(point, value, np.full(len(point.params), np.inf), np.inf, 0.0, False)
         unseen = 0.0  # the noise's standard error if all else were known
         for _ in range(_MOST_STEPS):
             gradient, information = self._score(point, offset)
+            if self._fit_noise and information[-1, -1] < 0.01 and offset < 1:
+                offset *= 30  # too small a change of the noise to be seen
+                continue
             errors = _standard_errors(information)
             noise_error = errors[-1] * (point.noise + offset) if self._fit_noise else 0.0
             if self._fit_noise:
-                unseen = (point.noise + offset) / math.sqrt(max(information[-1, -1], 1.0))
+                unseen = (point.noise + offset) / math.sqrt(max(information[-1, -1], 0.01))
             result = Maximum(
                 point, value, errors[: len(point.params)], noise_error, unseen / 100, True
             )

@@ -10,6 +10,7 @@ from .._errors import warn
 from .._numerics.types import Array
 
 MOST_SAMPLES = 10**8
+_BLOCK = 2**14
 DETRENDS = ("constant", "linear", None)
 
 
@@ -79,12 +80,16 @@ def fit_trend(theta: Array, detrend: str | None) -> tuple[float, float]:
     if detrend == "linear":
         present = np.flatnonzero(~np.isnan(theta))
         return fit_line(present, theta[present])
-    return (float(np.nanmean(theta)) if detrend else 0.0), 0.0
+    return (float(np.mean(theta, where=~np.isnan(theta))) if detrend else 0.0), 0.0
 
 
 def fit_line(x: Array, y: Array) -> tuple[float, float]:
     """The intercept and slope of the least-squares line."""
     x_mean, y_mean = x.mean(), y.mean()
-    centred = x - x_mean
-    slope = float(np.einsum("i,i", centred, y - y_mean) / np.einsum("i,i", centred, centred))
+    cross = square = 0.0
+    for start in range(0, len(x), _BLOCK):  # so that no temporary is as long as the record
+        centred = x[start : start + _BLOCK] - x_mean
+        cross += float(np.sum(centred * (y[start : start + _BLOCK] - y_mean)))
+        square += float(np.sum(centred**2))
+    slope = cross / square
     return float(y_mean - slope * x_mean), slope

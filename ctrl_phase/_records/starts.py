@@ -8,6 +8,7 @@ from scipy import fft
 from .._numerics.types import Array
 
 _BANDS = 150
+_SEGMENT = 2**20  # longer records are averaged in parts
 _SHORT = 500  # lines
 _RIVALRY = 10.0  # a second optimum this near in log-likelihood is worth following too
 
@@ -30,19 +31,24 @@ def measure_spectrum(theta: Array) -> Spectrum:
     if missing.any():
         present = np.flatnonzero(~missing)
         theta = np.interp(np.arange(present[0], present[-1] + 1), present, theta[present])
+    segments = -(-len(theta) // _SEGMENT)
+    size, mean = len(theta) // segments, theta.mean()
     # A taper stops a steep spectrum leaking over the noise floor. This one needs no cosines.
-    taper = (1 - np.linspace(-1, 1, len(theta) + 2)[1:-1] ** 2) ** 2
-    length = fft.next_fast_len(len(theta), real=True)
-    lines = fft.rfft((theta - theta.mean()) * taper, length)[1:]
-    power = (lines.real**2 + lines.imag**2) / np.einsum("i,i", taper, taper)
+    taper = (1 - np.linspace(-1, 1, size + 2)[1:-1] ** 2) ** 2
+    length = fft.next_fast_len(size, real=True)
+    power = np.zeros(length // 2)
+    for segment in theta[: segments * size].reshape(segments, size):
+        lines = fft.rfft((segment - mean) * taper, length)[1:]
+        power += lines.real**2 + lines.imag**2
+    power /= segments * np.einsum("i,i", taper, taper)
     edges = np.unique(np.geomspace(1, len(power) + 1, _BANDS).round().astype(int)) - 1
     counts, spacing = np.diff(edges), 2 * np.pi / length
     density = np.maximum(np.add.reduceat(power, edges[:-1]) / counts, 1e-40 * power.max())
     band = int(np.argmax(np.maximum.reduceat(power, edges[:-1]) / density))
     peak = edges[band] + int(power[edges[band] : edges[band + 1]].argmax())
-    stands_out = power[peak] / density[band] > np.log(len(power)) + 4
-    line = (spacing * (peak + 1), 4 * power[peak] / len(theta)) if stands_out else None
-    return Spectrum(spacing * (edges[:-1] + (counts + 1) / 2), density, counts, line)
+    stands_out = power[peak] / density[band] > 1 + (np.log(len(power)) + 3) / np.sqrt(segments)
+    line = (spacing * (peak + 1), 4 * power[peak] / size) if stands_out else None
+    return Spectrum(spacing * (edges[:-1] + (counts + 1) / 2), density, counts * segments, line)
 
 
 def ou_starts(spectrum: Spectrum, noise: float | None) -> list[tuple[Array, float]]:

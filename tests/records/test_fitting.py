@@ -120,6 +120,13 @@ def test_a_missing_noise_floor_is_pointed_out_and_still_usable(seed):
     assert np.isfinite(ph.robust_filter(result.uncertain()).bound)
 
 
+def test_a_record_too_smooth_for_any_noise_keeps_a_flux_near_its_limit():
+    smooth = np.convolve(record(MODEL, 5000, 1e-6, seed=0)[0], np.hanning(9), "valid")
+    with pytest.warns(UserWarning, match="no noise floor|does not fit"):
+        result = ph.fit(10 * smooth, 1e-6)
+    assert 10 < result.stderr["flux"] / result.model.params["flux"] < 1000
+
+
 def test_white_noise_determines_no_process():
     with pytest.warns(UserWarning, match="hardly determines|cannot be told|no noise floor"):
         result = ph.fit(10 * np.random.default_rng(0).normal(size=2000), 1.0)

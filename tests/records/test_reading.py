@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctrl_phase as ph
-from ctrl_phase._records.reading import text
+from ctrl_phase._records.reading import source
 from tests.oracles import close
 
 VALUES = np.random.default_rng(0).normal(size=30).round(4)
@@ -70,6 +70,9 @@ FORMS = {
     "full-width brackets": "time（ms）,phase（rad）\n" + rows("{t},{v}"),
     "row of units": "x-axis,phase\nmillisecond,rad\n" + rows("{t:+.3E},{v:+.5E}"),
     "names in a comment": "% Scope\n% Time (ms), Phase (A) (rad)\n% Diode 3\n" + rows("{t}, {v}"),
+    "units above a remark": "Time,Phase\nms,rad\nAvg,Smp\n" + rows("{t},{v}"),
+    "labelled heading rows": "Name,Time,Phase\nUnits,ms,rad\nComments,,\n" + rows(",{t},{v}"),
+    "a setting called time": "Time,12:00:01\nx (ms),phase (rad)\n" + rows("{t},{v}"),
     "time last": "phase (rad),time (ms)\n" + rows("{v},{t}"),
     "data frame": ",time (ms),phase (rad)\n" + rows("{k},{t},{v}"),
     "status column": "time (ms),state,phase (rad)\n" + rows("{t},in lock,{v}"),
@@ -104,6 +107,17 @@ def test_labview_segments_are_joined_by_their_time(read):
     assert read(content, column="phase").values.tolist() == VALUES.tolist()
     with pytest.raises(ValueError, match="several segments"):
         read(LVM + 2 * (SEGMENT + commas(rows("\t{v}\t1.5"))), column="phase")
+
+
+def test_gaps_at_the_ends_of_a_lone_column(read):
+    record = read('Sample Rate,0.004 MSa/s\nNaN\n1.5\n""\n2.5\nNaN\n')
+    np.testing.assert_array_equal(record.values, [np.nan, 1.5, np.nan, 2.5, np.nan])
+    assert record.dt == 2.5e-4
+
+
+def test_two_columns_of_integers_are_not_one_of_decimals(read):
+    counts = 1000 + np.arange(30) % 7
+    assert read("time_ms,adc\n" + rows("{k},{v}", counts)).values.tolist() == counts.tolist()
 
 
 def test_no_names(read):
@@ -277,8 +291,9 @@ def test_a_column_that_cannot_be_found(read, column, cause):
     ],
 )
 @pytest.mark.parametrize("row", [0, 1, 2, 15, 29])
-def test_a_damaged_row_is_given_by_its_line(read, damage, row, monkeypatch):
-    monkeypatch.setattr(text, "_CHUNK", 100)
+@pytest.mark.parametrize("piece", [70, 10_000])
+def test_a_damaged_row_is_given_by_its_line(read, damage, row, piece, monkeypatch):
+    monkeypatch.setattr(source, "_PIECE", piece)
     lines = PLAIN.splitlines()
     lines[row + 1] = damage.format(t=row / 4)
     with pytest.raises(ValueError, match=f"line {row + 3} is damaged"):
@@ -309,3 +324,17 @@ def test_too_many_samples_when_compressed(read, lines):
 def test_doubts_get_a_warning(read, content, doubt):
     with pytest.warns(UserWarning, match=doubt):
         read(content)
+
+
+@pytest.mark.parametrize("preamble", [1, 60_000])
+def test_a_long_file_with_every_kind_of_gap(read, preamble):
+    values = np.random.default_rng(1).normal(size=150_000).round(5)
+    lines = commas(rows("{t};{v}", values)).splitlines()
+    for k in range(70_000, 90_000, 3):
+        lines[k], values[k] = lines[k].partition(";")[0] + ";", np.nan
+    values[120_000:121_000] = np.nan
+    lines[120_000:121_000] = ["# paused"]
+    content = "# a remark\r\n" * preamble + "t (µs);phase\r\n" + "\r\n".join(lines)
+    record = read(content.encode("latin-1"))
+    np.testing.assert_array_equal(record.values, values)
+    assert record.dt == 2.5e-7

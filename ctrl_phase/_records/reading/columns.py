@@ -57,7 +57,7 @@ def _is_clock(column: Column) -> bool:
 
 def _counts_up(table: Table, column: Column) -> bool:
     """Whether a first column that is not named as the time behaves like it."""
-    if column.unit and units.is_unit(column.unit):
+    if units.is_unit(column.unit) or re.search("phas|phi|theta", column.name, re.IGNORECASE):
         return False
     steps = np.diff(table.preview(column.position))
     if not len(steps) or not steps.any() or np.mean(steps >= 0) < 0.98:

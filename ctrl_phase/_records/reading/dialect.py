@@ -92,7 +92,8 @@ def _are_decimal_commas(lines: Sequence[str]) -> bool:
     ):
         return True
     wholes = [int(pair[1]) for pair in pairs]
-    return wholes != sorted(set(wholes)) and max(map(abs, wholes)) < min(int(p[2]) for p in pairs)
+    counts = len(set(wholes)) > 2 and wholes in (sorted(wholes), sorted(wholes, reverse=True))
+    return not counts and max(map(abs, wholes)) < min(int(p[2]) for p in pairs)
 
 
 def _are_padded(lines: Sequence[str]) -> bool:

@@ -101,22 +101,20 @@ def _heading_rows(layout: Layout) -> list[list[str]]:
     """The cells of up to two heading lines, the lowest first."""
     lines = [line for line in layout.above if re.search(r"\w|°", line)][::-1]
     found = [_heading_cells(_uncommented(line), layout) for line in lines[:8]]
-    # Remarks may follow a commented heading, which then shows itself by starting with the time.
-    comments = len(list(itertools.takewhile(is_comment, lines[:8])))
-    for k, cells in enumerate(found[: comments + 1]):
-        if (
-            k
-            and cells
-            and _starts_with_time(cells, layout)
-            and not (found[0] and _starts_with_time(found[0], layout))
-        ):
-            below = found[k - 1]
-            return [below, cells] if below and _are_units(below, layout) else [cells]
-    return [cells for cells in itertools.takewhile(bool, found[:2]) if cells]
+    nearest = [cells for cells in itertools.takewhile(bool, found[:2]) if cells]
+    if nearest and _starts_with_time(nearest[0], layout) and not _are_units(nearest[0], layout):
+        return nearest[:1]
+    # Remarks may follow the heading, which then shows itself by starting with the time.
+    comments = len(list(itertools.takewhile(is_comment, lines)))
+    for k, cells in enumerate(found[: max(comments + 1, 4)]):
+        if k and cells and _starts_with_time(cells, layout) and not _are_units(cells, layout):
+            unit_rows = [row for row in found[:k] if row and _are_units(row, layout)]
+            return [*unit_rows[-1:], cells]
+    return nearest
 
 
 def _heading_cells(line: str, layout: Layout) -> list[str] | None:
-    if _KEY_AND_VALUE.search(line) and len(layout.numeric) == 1:
+    if (_KEY_AND_VALUE.search(line) or _SETTING.search(line)) and len(layout.numeric) == 1:
         return None
     line = re.sub(r"(?i)^(columns?|fields|names|units)\s*[:=]\s*", "", line)
     splits = [layout.dialect.split(line)] if layout.dialect.delimiter else []
@@ -137,7 +135,10 @@ def _heading_cells(line: str, layout: Layout) -> list[str] | None:
 
 
 def _starts_with_time(cells: list[str], layout: Layout) -> bool:
-    return units.is_time_name(units.split_label(cells[layout.numeric[0]])[0])
+    """Whether the first column is called time, in a row that is not a setting like Time,12:00."""
+    name, unit = units.split_label(cells[layout.numeric[0]])
+    is_setting = any(re.match(r"\d.{2}", _cell(cells, k)) for k in layout.numeric)
+    return (units.is_time_name(name) or units.seconds(unit) is not None) and not is_setting
 
 
 def _are_units(cells: list[str], layout: Layout) -> bool:

@@ -65,7 +65,7 @@ def find_layout(text: str) -> Layout:
     head = [dialect.split(line) for line in lines[first : first + _SAMPLE] if _may_hold_data(line)]
     numeric = sorted({*numeric, *shape.columns_seen_only_in(head)})
     # Lines after the last that has a number in a data column are a footer.
-    stop = next(row[0] for row in rows if row[2] & set(numeric))
+    stop = _past_gaps(text, next(row[0] for row in rows if row[2] & set(numeric)))
     tail = [row[1] for row in reversed(regular) if row[0] > offsets[first]]
     width = max(max(numeric), *text_columns, 0) + 1
     return Layout(dialect, lines[:first], offsets[first], stop, numeric, width, head, tail)
@@ -148,6 +148,16 @@ class _Shape(NamedTuple):
             numbers, words = self.dialect.kinds(cells)
             counts.update(k for k in numbers if k < self.length and k - 1 not in words)
         return (k for k, count in counts.items() if count > 2)
+
+
+def _past_gaps(text: str, stop: int) -> int:
+    """The end of the missing samples that follow `stop`."""
+    for line in re.compile(r"\n(.*)").finditer(text, stop):
+        if _is_gap(line[1]):
+            stop = line.end()
+        elif line[1].strip():
+            break
+    return stop
 
 
 def _is_gap(line: str) -> bool:

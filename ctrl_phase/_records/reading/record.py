@@ -94,7 +94,7 @@ def read_record(
     path, dt = Path(path), None if dt is None else POSITIVE.number("dt", dt)
     try:
         content = source.load(path)
-        table = TextTable(content) if isinstance(content, str) else ArrayTable(content)
+        table = TextTable(content) if isinstance(content, list) else ArrayTable(content)
         record = _read(table, *choose_columns(table, column, time), dt, chosen=time is not None)
     except ValueError as error:
         raise ValueError(f"cannot read {path.name}: {error}") from error

@@ -16,19 +16,18 @@ import numpy as np
 from ..._numerics.types import Array
 from ..series import MOST_SAMPLES, check_length
 
-_CHUNK = 2**22
+_PIECE = 2**18  # characters
 _LONGEST_PREAMBLE = 100_000
 _DATA_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".lvm", ".npy", ".gz", ".asc", ".prn"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
 
-def load(path: Path) -> Array | str:
+def load(path: Path) -> Array | list[str]:
     """The array or the text in `path`. The content decides which, not the file's name."""
     try:
         with contextlib.ExitStack() as stack:
@@ -86,37 +85,51 @@ def _array(stream: IO[bytes]) -> Array:
         raise ValueError(f"the .npy data is cut short or damaged ({error})") from error
 
 
-def _text(stream: IO[bytes]) -> str:
-    """Count the lines as they come, so that a huge compressed file is refused before it is held."""
-    content, lines = io.BytesIO(), 0
-    while chunk := stream.read(_CHUNK):
-        codes = np.frombuffer(chunk, dtype=np.uint8)
-        breaks = np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r"))
-        if len(chunk) == _CHUNK and breaks < _CHUNK / 2**16:
-            raise ValueError("its lines are too long for a table with one sample in each row")
-        lines += int(breaks)
-        check_length(lines - _LONGEST_PREAMBLE)
-        content.write(chunk)
-    text = _decode(content.getvalue()).rstrip("\x00\x1a")  # padding, and the DOS end-of-file mark
-    if "\x00" in text[:1000]:
+def _text(stream: IO[bytes]) -> list[str]:
+    """The text in pieces of whole lines. It is counted as it comes, so a huge file is not held."""
+    head = stream.read(2000)
+    stream.seek(0)
+    wide = _wide_encoding(head)
+    if wide is None and b"\x00" in head.rstrip(b"\x00"):
         raise ValueError("it is a binary file, not text, .npy, .zip or .gz; export it as CSV")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text
-
-
-def _decode(content: bytes) -> str:
-    marked = (encoding for mark, encoding in _MARKS if content.startswith(mark))
-    encoding, head = next(marked, None), content[:2000]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if encoding is None and high_bytes.count(0) > 0.8 * len(high_bytes):
-            encoding = name
-    if encoding is not None:
+    if head.startswith(codecs.BOM_UTF8):
+        stream.read(len(codecs.BOM_UTF8))
+    pieces, lines = [], 0
+    # Latin-1 takes any bytes, so a piece that is not plain ASCII can be decoded again.
+    with io.TextIOWrapper(stream, wide or "latin-1") as text:
         try:
-            return content.decode(encoding)
-        except UnicodeDecodeError as error:
-            raise ValueError(f"its {encoding} text is damaged at byte {error.start}") from error
+            while piece := text.read(_PIECE):
+                piece += text.readline(_PIECE)
+                breaks = count_breaks(piece)
+                if len(piece) >= _PIECE and (breaks < 4 or len(piece) == 2 * _PIECE):
+                    raise ValueError("its lines are too long for a table with one sample in a row")
+                lines += breaks
+                check_length(lines - _LONGEST_PREAMBLE)
+                pieces.append(piece if wide or piece.isascii() else _decoded_again(piece))
+        except UnicodeError as error:
+            raise ValueError(f"its {wide} text is damaged after line {lines}") from error
+    # Some programs end a file with padding, or with the DOS end-of-file mark.
+    return [*pieces[:-1], "".join(pieces[-1:]).rstrip("\x00\x1a")]
+
+
+def count_breaks(text: str) -> int:
+    """The number of line breaks, several times faster than `str.count`."""
+    return int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")))
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, as told by a byte-order mark or by the zeros in every other byte."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if high_bytes.count(0) > 0.8 * len(high_bytes):
+            return encoding
+    return None
+
+
+def _decoded_again(piece: str) -> str:
     for encoding in ("utf-8", "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):
-            return content.decode(encoding)
-    return content.decode("latin-1")
+            return piece.encode("latin-1").decode(encoding)
+    return piece

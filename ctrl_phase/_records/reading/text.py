@@ -1,8 +1,10 @@
 """The rows of a text file. NumPy's parser reads them; Python goes only where that fails."""
 
+import contextlib
+import itertools
 import re
 import warnings
-from collections.abc import Iterator
+from collections import deque
 
 import numpy as np
 
@@ -11,9 +13,9 @@ from ..._numerics.types import Array
 from ..series import MOST_SAMPLES, check_length
 from .dialect import is_comment, is_missing
 from .heading import read_columns, stated_periods, stated_time_unit
-from .layout import find_layout
+from .layout import Layout, find_layout
+from .source import count_breaks
 
-_CHUNK = 2**19  # characters
 # LabVIEW can repeat a heading before each segment of the data.
 _SEGMENT = re.compile(
     r"^Channels[\t,].*\n(?:.*\n){1,20}?\*\*\*End_of_Header.*\nX_Value.*", re.MULTILINE
@@ -21,14 +23,19 @@ _SEGMENT = re.compile(
 
 
 class TextTable:
-    """A table of delimited text."""
+    """A table of delimited text. It takes `pieces` over, and can be read once."""
 
-    def __init__(self, text: str) -> None:
-        self._segmented = False
-        if text.startswith("LabVIEW Measurement") and (first := _SEGMENT.search(text)):
-            rest, count = _SEGMENT.subn(lambda m: "\n" * m[0].count("\n"), text[first.end() :])
-            text, self._segmented = text[: first.end()] + rest, count > 0
-        self._text, self._layout = text, find_layout(text)
+    def __init__(self, pieces: list[str]) -> None:
+        self._segments = 0
+        if pieces[0].startswith("LabVIEW Measurement"):
+            text = "".join(pieces)
+            if first := _SEGMENT.search(text):
+                rest, self._segments = _SEGMENT.subn(_blanked, text[first.end() :])
+                pieces = [text[: first.end()] + rest] if self._segments else pieces
+        self._layout, rows = _find_rows(pieces)
+        self._pieces, self._is_short = deque(rows), len(rows) == 1 and count_breaks(rows[0]) < 400
+        pieces.clear()
+        self._has_empty_cells = False
         self._dialect = self._layout.dialect
         self.columns = read_columns(self._layout)
         self.periods, self.time_unit = stated_periods(self._layout), stated_time_unit(self._layout)
@@ -52,13 +59,14 @@ class TextTable:
 
     def read(self, positions: list[int], timed: bool) -> list[Array]:
         layout, blocks = self._layout, []
-        if self._segmented and not timed:
+        if self._segments and not timed:
             raise ValueError("it has several segments and no time column to join them by")
-        if layout.stop - layout.start > 2 * MOST_SAMPLES:
-            check_length(self._text.count("\n", layout.start, layout.stop) + 1)
+        if sum(map(len, self._pieces)) > 2 * MOST_SAMPLES:
+            check_length(sum(map(count_breaks, self._pieces)) + 1)
         self._warn_of_grouped_digits()
         self._line_numbers, first_line, blank_lines = [], len(layout.above) + 1, 0
-        for chunk in self._chunks():
+        while self._pieces:  # each is let go once read, so the numbers can reuse its memory
+            chunk = self._pieces.popleft()
             block, numbers, count = self._read_chunk(chunk, positions, first_line)
             blank_lines += count - len(numbers)
             if timed and np.isnan(block[:, 0]).any():
@@ -75,32 +83,26 @@ class TextTable:
             )
         return values
 
-    def _chunks(self) -> Iterator[str]:
-        text, start, stop = self._text, self._layout.start, self._layout.stop
-        while start < stop:
-            end = text.find("\n", min(start + _CHUNK, stop), stop)
-            end = stop if end < 0 else end
-            yield text[start:end]
-            start = end + 1
-
     def _read_chunk(
         self, chunk: str, positions: list[int], first_line: int
     ) -> tuple[Array, Array, int]:
         """The values by row, each row's line number, and the number of lines."""
         delimiter, decimal = self._dialect
         plain = chunk if decimal == "." else chunk.replace(",", ".")
-        lines = plain.split("\n")
-        numbers = np.arange(first_line, first_line + len(lines))
         # A point among decimal commas may group digits, and a quote may hide a delimiter.
         if decimal == "." or (delimiter != "," and "." not in chunk):
-            block = self._parse(lines, positions)
-            if block is None and delimiter and '"' not in chunk:
-                block = self._parse(_with_nan(plain, delimiter).split("\n"), positions)
+            block = None
+            if not self._has_empty_cells:
+                block = self._parse(lines := _lines(plain), positions)
+            if block is None and delimiter:
+                block = self._parse(lines := _lines(_with_nan(plain, delimiter)), positions)
+                self._has_empty_cells = block is not None
+            numbers = np.arange(first_line, first_line + len(lines))
             if block is not None and len(block) < len(lines):
                 numbers = numbers[[bool(line if delimiter else line.strip()) for line in lines]]
             if block is not None and len(block) == len(numbers):
                 return block, numbers, len(lines)
-        lines = chunk.split("\n")
+        lines = _lines(chunk)
         rows = [
             (number, self._parse_row(line, positions, number))
             for number, line in enumerate(lines, start=first_line)
@@ -151,10 +153,7 @@ class TextTable:
 
     def _sampled_cells(self, position: int) -> list[str]:
         layout = self._layout
-        is_short = (
-            self._text.count("\n", layout.start, min(layout.stop, layout.start + 10**6)) < 400
-        )
-        rows = layout.head if is_short else layout.head + layout.tail
+        rows = layout.head if self._is_short else layout.head + layout.tail
         return [cells[position] for cells in rows if position < len(cells)]
 
     def _warn_of_grouped_digits(self) -> None:
@@ -168,9 +167,40 @@ class TextTable:
             warn(f"the comma in {cells[0]} was read as a decimal mark, not as marking thousands")
 
 
+def _find_rows(pieces: list[str]) -> tuple[Layout, list[str]]:
+    """The layout, from the file's two ends if that is enough, and the pieces cut to its rows."""
+    if len(pieces) > 4:
+        head, tail = "".join(pieces[:2]), "".join(pieces[-2:])
+        with contextlib.suppress(ValueError):
+            layout = find_layout(head + tail)
+            if layout.start < len(head) < layout.stop:
+                return layout, [
+                    head[layout.start :],
+                    *pieces[2:-2],
+                    tail[: layout.stop - len(head)],
+                ]
+    text = "".join(pieces)
+    layout = find_layout(text)
+    return layout, [text[layout.start : layout.stop]]
+
+
+def _lines(text: str) -> list[str]:
+    lines = text.split("\n")
+    if not lines[-1]:
+        lines.pop()
+    return lines
+
+
+def _blanked(match: re.Match[str]) -> str:
+    return "\n" * match[0].count("\n")
+
+
 def _with_nan(text: str, delimiter: str) -> str:
     """Write nan in the empty cells."""
-    text = f"\n{text}\n"
-    for before, after in ((delimiter, delimiter),) * 2 + (("\n", delimiter), (delimiter, "\n")):
-        text = text.replace(before + after, f"{before}nan{after}")
-    return text[1:-1]
+    content = f"\n{text}\n".encode()
+    codes = np.frombuffer(content, np.uint8)
+    delimiters = codes == ord(delimiter)
+    ends = delimiters | (codes == ord("\n"))
+    empty = np.flatnonzero(ends[:-1] & ends[1:] & (delimiters[:-1] | delimiters[1:])) + 1
+    cuts = itertools.pairwise([1, *empty.tolist(), len(content) - 1])
+    return b"nan".join(content[start:stop] for start, stop in cuts).decode()

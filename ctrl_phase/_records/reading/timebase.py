@@ -88,7 +88,8 @@ def find_grid(
 
 def _furthest(stamps: Array, places: Array, step: float) -> tuple[int, float]:
     """The row furthest off the grid, and half the spread of all the rows about it."""
-    offsets = stamps - step * places
+    offsets = -step * places
+    offsets += stamps
     low, high, middle = offsets.argmin(), offsets.argmax(), offsets.mean()
     row = high if offsets[high] - middle > middle - offsets[low] else low
     return int(row), float(offsets[high] - offsets[low]) / 2
