@@ -9,6 +9,9 @@ any other python-control system. Units are SI, and variances are in rad².
 0.044011
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from ._analysis.estimators import PhaseFilter, Smoother
 from ._analysis.limits import coherent_limit, standard_quantum_limit
 from ._analysis.loop import closed_loop, loop_gain
@@ -28,12 +31,14 @@ from ._models.model import PhaseModel
 from ._models.uncertain import UncertainModel
 from ._plots.responses import bode_plot, step_plot
 from ._plots.variance import variance_plot
-from ._records.estimation import estimate
-from ._records.filtering import apply_filter
-from ._records.fitting import fit
-from ._records.reading.record import Record, read_record
-from ._simulation.ensemble import monte_carlo
-from ._simulation.trace import simulate
+
+if _typing.TYPE_CHECKING:
+    from ._records.estimation import estimate
+    from ._records.filtering import apply_filter
+    from ._records.fitting import fit
+    from ._records.reading.record import Record, read_record
+    from ._simulation.ensemble import monte_carlo
+    from ._simulation.trace import simulate
 
 __version__ = "0.1.0"
 
@@ -74,3 +79,24 @@ __all__ = [
     "wheatley_model",
     "worst_case",
 ]
+
+# Loaded on first use, which keeps the import nearly as fast as python-control's own.
+_LAZY = {
+    "estimate": "._records.estimation",
+    "apply_filter": "._records.filtering",
+    "fit": "._records.fitting",
+    "Record": "._records.reading.record",
+    "read_record": "._records.reading.record",
+    "monte_carlo": "._simulation.ensemble",
+    "simulate": "._simulation.trace",
+}
+
+if not _typing.TYPE_CHECKING:  # so that a type checker still reports a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(_LAZY[name], __name__), name)
+
+    def __dir__() -> list[str]:
+        return sorted([*globals(), *_LAZY])

@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+_OURS = ("ctrl_phase.", "contextlib")  # the second runs our decorated functions
+
 
 class DesignError(ValueError):
     """The requested filter or smoother does not exist for this model."""
@@ -15,6 +17,6 @@ class NumericalError(ValueError):
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the first line outside this package."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("ctrl_phase."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)

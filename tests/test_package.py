@@ -43,7 +43,9 @@ def test_it_runs_as_a_module_from_anywhere(tmp_path):
 
 
 def test_all_is_the_whole_public_interface():
-    assert sorted(name for name in vars(ph) if not name.startswith("_")) == sorted(ph.__all__)
+    assert sorted(name for name in dir(ph) if not name.startswith("_")) == sorted(ph.__all__)
+    assert all(getattr(ph, name).__doc__ for name in ph.__all__)
+    assert not hasattr(ph, "kalman")
 
 
 def test_imports_run_one_way():

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, rsf2csf, schur, solve_triangular
 
+from .._errors import warn
 from .scaling import balanced, coupled_groups
 from .types import EPS, Array, Realisation
 
 # A pole this near the axis, relative to its own group of states, is on it.
 _ON_AXIS = 512 * EPS
+_DOUBTFUL = 1e-6
 
 
 class Triangular(NamedTuple):
@@ -100,16 +102,22 @@ def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
     n = len(block)
     T, Q = block.copy(), np.eye(n)
     tolerance = _ON_AXIS * np.abs(block).sum(axis=1).max()
-    integrators = 0
+    integrators, sensitivity = 0, _sensitivity(block)
     # A repeated integrator's eigenvalues move by √eps, so integrators are found by rank.
-    while integrators < n and (integrators or _may_be_singular(block)):
+    while integrators < n and sensitivity * _ON_AXIS > 1:
         rest = slice(integrators, n)
         _, singular_values, directions = np.linalg.svd(T[rest, rest])
         if singular_values[-1] > tolerance * (blur if integrators else 1.0):
+            sensitivity = tolerance / _ON_AXIS / singular_values[-1]
             break
         _rotate(T, Q, rest, directions[::-1].T)
         T[rest, integrators] = 0.0
         integrators += 1
+    if integrators < n and sensitivity * EPS > _DOUBTFUL:
+        warn(
+            "the process's realisation is ill-conditioned: rounding its matrices can move its slow "
+            "poles by over a millionth, and the results with them; give it in modal form"
+        )
     if integrators < n:
         rest = slice(integrators, n)
         quasi_triangular, rotation = schur(T[rest, rest])
@@ -124,15 +132,15 @@ def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
     return T, Q
 
 
-def _may_be_singular(block: Array) -> bool:
-    """Whether rounding each entry could make `block` singular, whatever the units."""
+def _sensitivity(block: Array) -> float:
+    """How much a relative change of the entries can move the slowest pole, whatever the units."""
     try:
-        sensitivity = np.abs(np.linalg.inv(block)) @ np.abs(block)
+        product = np.abs(np.linalg.inv(block)) @ np.abs(block)
     except np.linalg.LinAlgError:
-        return True
-    if not np.isfinite(sensitivity).all():
-        return True
-    return bool(np.abs(balanced(sensitivity)[0]).sum(axis=1).max() * _ON_AXIS > 1)
+        return np.inf
+    if not np.isfinite(product).all():
+        return np.inf
+    return float(np.abs(balanced(product)[0]).sum(axis=1).max())
 
 
 def _rotate(T: Array, Q: Array, states: slice, rotation: Array) -> None:

@@ -1,4 +1,7 @@
-"""The compiled inner loop: `LANES` trials of the homodyne loop, side by side."""
+"""The compiled inner loop: `LANES` trials of the homodyne loop, side by side.
+
+Numba's cache watches only this file, so touch it after changing a module that it inlines.
+"""
 
 import math
 from typing import Any

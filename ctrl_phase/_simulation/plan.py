@@ -93,6 +93,10 @@ def plan_run(
                     f"dt={dt:g} is too coarse for this loop, so the results will be biased; "
                     f"use dt={_fine_enough(sample, longest).dt:g}"
                 )
+        if duration / loop.dt > 1e18:
+            raise ValueError(
+                f"duration={duration:g} is over 1e18 steps of {loop.dt:g} s; shorten it"
+            )
         # The start is the linear loop's steady state; the warm-up lets the sine reshape it.
         warm_up = 0 if linear and not beam.slope else min(4 * loop.memory, _LONGEST_WARM_UP)
         program, steps = loop.program(beam, bool(linear)), round(duration / loop.dt)

@@ -83,3 +83,9 @@ def test_a_badly_realised_filter_is_still_right(condition):
 def test_a_hopelessly_realised_filter_is_refused():
     with pytest.raises(ValueError, match="ill-conditioned"):
         ph.error_variance(ph.resonant_model(**RESONANT), badly_realised(1e6))
+
+
+def test_a_badly_realised_process_gets_a_warning():
+    process = ph.resonant_model(1, 0.1, 1, 1).process
+    with pytest.warns(UserWarning, match="process's realisation is ill-conditioned"):
+        ph.phase_model(transformed(process, np.random.default_rng(0), condition=1e6), 1e3)
