@@ -20,7 +20,7 @@ _FINEST_GOAL = 1e-8  # the search for the worst case is itself good to 1e-9
 _MOST_ROUNDS = 60
 _PATIENCE = 8  # rounds, or orders, without progress
 # Beyond these sizes, mixtures are handled by quadrature in place of a Riccati equation.
-_MOST_SOLVED_PLANTS = 24  # a tight tolerance takes three times as many
+_SOLVED_PLANTS = (24, 72)  # the second only if the first falls short
 _MOST_SOLVED_STATES = 150
 _MOST_PLANTS = 400
 
@@ -58,9 +58,12 @@ def solve(problem: Problem, tol: float, progress: bool | None) -> Design:
     with single_threaded, progress_bar(progress, desc="minimax design", unit=" steps") as bar:
         # Most of the tolerance is kept for the reduction.
         search = _Search(problem, max(min(tol, 0.01) / 50, _FINEST_GOAL), bar)
-        search.exchange(_MOST_SOLVED_PLANTS * (1 if tol >= 0.005 else 3))
-        search.fill_in()
-        search.reduce(tol)
+        for most_plants in _SOLVED_PLANTS:
+            was_cut_short = search.exchange(most_plants)
+            search.fill_in()
+            search.reduce(tol)
+            if search.gap <= tol or not was_cut_short:
+                break
     if math.isinf(search.bound):
         raise DesignError(
             "no estimator was found that keeps the error bounded for every delta; with squeezing, "
@@ -96,31 +99,37 @@ class _Search:
         self.mixture = Mixture(problem.box.plants(self.points), np.ones(1), levels)
         self.optimal, self.lower_bound = problem.optimum(self.mixture)
         self.system, self.bound = self.optimal, math.inf
-        self.offenders = self.points
+        self.offenders, self._solved = self.points, (self.points, self.mixture)
 
     @property
     def gap(self) -> float:
         """How far the bound is above the lower bound, relatively."""
         return self.bound / self.lower_bound - 1
 
-    def exchange(self, most_plants: int) -> None:
-        """Add the optimal estimator's worst plants to the mixture, until none is worse than it."""
+    def exchange(self, most_plants: int) -> bool:
+        """Add the optimal estimator's worst plants to the mixture, until none is worse than it.
+
+        Returns whether it stopped only for having more than `most_plants`.
+        """
         progress = _Progress()
+        self.points, self.mixture = self._solved
         for _ in range(_MOST_ROUNDS):
             points, variances = self._try(self.optimal)
             self.offenders = points[variances > self.lower_bound]
-            too_large = (
-                np.count_nonzero(self.mixture.weights) > most_plants
-                or self.optimal.order > _MOST_SOLVED_STATES
-            )
-            if self.gap <= self.goal or progress.has_stalled(self.gap) or too_large:
-                return
+            gap = variances.max() / self.lower_bound - 1
+            too_large = self.optimal.order > _MOST_SOLVED_STATES
+            if gap <= self.goal or progress.has_stalled(gap) or too_large:
+                break
+            if np.count_nonzero(self.mixture.weights) > most_plants:
+                return True
             self._add(self.offenders)
             try:
                 self.optimal, variance = self.problem.optimum(self.mixture)
             except NumericalError:  # the plants have come too close to tell apart
-                return
+                break
+            self._solved = self.points, self.mixture
             self.lower_bound = max(self.lower_bound, variance)
+        return False
 
     def fill_in(self) -> None:
         """Raise the lower bound with plants between those that the mixture has.

@@ -18,7 +18,7 @@ from .._numerics.types import Array, Realisation
 from .mixture import Mixture, sampled_spectra
 
 _MOST_FITTED_ORDER = 32
-_STEP_LENGTHS = 0.5 ** np.arange(10)
+_DAMPINGS = (0.0, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 
 
 def balanced_form(system: Realisation) -> Realisation:
@@ -72,7 +72,7 @@ class MixtureFit:
         return stable.realisation._replace(C=output[None]), misfit
 
     def poles(self, system: Realisation, resolution: float) -> Realisation:
-        """Move the poles too, by Gauss-Newton steps, while the misfit falls by `resolution`."""
+        """Move the poles too, by Levenberg-Marquardt, while the misfit falls by `resolution`."""
         system, misfit = self.output(system)
         for _ in range(30):
             stable = StableSystem(system)
@@ -80,9 +80,10 @@ class MixtureFit:
             rows = stable.solve(self._points, np.zeros((len(A), len(self._points))))[1].T
             response = rows @ stable.G
             # Feeding the output back into the states reaches every set of poles.
-            step = self._step(np.hstack([rows, rows * response[:, None]]), response)
-            drive, injection = step.reshape(2, -1, 1)
-            moved = (Realisation(A + t * injection @ C, B + t * drive, C) for t in _STEP_LENGTHS)
+            directions = np.hstack([rows, rows * response[:, None]])
+            steps = (self._step(directions, response, damping) for damping in _DAMPINGS)
+            parts = (step.reshape(2, -1, 1) for step in steps)
+            moved = (Realisation(A + injection @ C, B + drive, C) for drive, injection in parts)
             fitted = (self.output(balanced_form(trial)) for trial in moved if is_stable(trial.A))
             system, new_misfit = next((f for f in fitted if f[1] < misfit), (system, misfit))
             if misfit - new_misfit < resolution:
@@ -99,10 +100,11 @@ class MixtureFit:
             trials.append(self.output(side_by_side([system, pair], shared_inputs=True)))
         return min(trials, key=lambda trial: trial[1])[0]
 
-    def _step(self, directions: Array, response: Array) -> Array:
+    def _step(self, directions: Array, response: Array, damping: float = 0.0) -> Array:
         matrix = self._weighted(directions.T).T
         sizes = np.linalg.norm(matrix, axis=0)
-        return np.linalg.lstsq(matrix / sizes, self._residual(response))[0] / sizes
+        matrix = np.vstack([matrix / sizes, damping * np.eye(len(sizes))])
+        return np.linalg.lstsq(matrix, np.pad(self._residual(response), (0, len(sizes))))[0] / sizes
 
     def _residual(self, response: Array) -> Array:
         return self._weighted(self._target * (1 if self._causal else 0.5) - response)
