@@ -1,13 +1,11 @@
 """Lower-order stand-ins for an optimal estimator."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Iterator
 
 import control as ct
 import numpy as np
-from scipy.linalg import null_space
 from slycot.exceptions import SlycotError, SlycotResultWarning
 
 from .._numerics.convert import side_by_side, to_statespace
@@ -15,6 +13,7 @@ from .._numerics.scaling import power_of_two
 from .._numerics.solvers import is_stable
 from .._numerics.stable import StableSystem
 from .._numerics.types import Array, Realisation
+from .._numerics.unit_gain import unit_gain_output
 from .mixture import Mixture, sampled_spectra
 
 _MOST_FITTED_ORDER = 32
@@ -51,8 +50,7 @@ class MixtureFit:
         self._points, self._causal = 1j * omega, causal
         self._weight, self._target = np.sqrt(measure * (S + level)), S / (S + level)
         self._band = np.quantile(np.abs(features), [0, 0.2, 0.5, 0.8, 1])
-        poles = next(mixture.plants.processes())[1].poles[:, 0]
-        self._undamped = poles[(poles.real == 0) & (poles.imag >= 0)]
+        self._process_poles = next(mixture.plants.processes())[1].poles[:, 0]
 
     def output(self, system: Realisation) -> tuple[Realisation, float]:
         """Keep the poles and choose the output vector; return the system and its misfit.
@@ -62,11 +60,7 @@ class MixtureFit:
         """
         stable = StableSystem(system)
         basis = stable.states(self._points).T
-        rows, values = _unit_gain_conditions(stable, self._undamped, self._causal)
-        output, free = stable.H, np.eye(len(stable.H))
-        if len(rows):
-            output = output + np.linalg.lstsq(rows, values - rows @ output)[0]
-            free = null_space(rows, rcond=1e-12)
+        output, free = unit_gain_output(stable, self._process_poles, self._causal)
         output = output + free @ self._step(basis @ free, basis @ output)
         misfit = float(np.sum(self._residual(basis @ output) ** 2))
         return stable.realisation._replace(C=output[None]), misfit
@@ -132,20 +126,3 @@ def reductions(
             fitted[order] = fit.poles(start, resolution)
             candidates.append(fitted[order])
         yield candidates
-
-
-def _unit_gain_conditions(
-    stable: StableSystem, undamped: Array, causal: bool
-) -> tuple[Array, Array]:
-    """Linear conditions on the output vector that make 1 − H vanish at each undamped pole."""
-    rows, values = [], []
-    for pole, repeats in zip(*np.unique(undamped, return_counts=True), strict=True):
-        inverse, row = stable.resolvent(np.array([pole + 0j]))[..., 0], stable.G
-        for derivative in range(repeats):
-            row = inverse @ row
-            # A smoother adds the mirror image, which cancels the odd part on the axis.
-            whole = row if causal else row + (-1) ** derivative * row.conj()
-            size = math.hypot(*np.abs(row))
-            rows += [whole.real / size, whole.imag / size]
-            values += [(derivative == 0) / size, 0.0]
-    return np.array(rows), np.array(values)

@@ -13,7 +13,9 @@ from .._checks import POSITIVE
 from .._errors import DesignError
 from .._models.model import PhaseModel, Plants, noise, observer_form, vary
 from .._models.uncertain import Box, Model, UncertainModel, nominal, require_uncertain
+from .._numerics.stable import StableSystem
 from .._numerics.types import Array, Realisation
+from .._numerics.unit_gain import unit_gain_output
 from .exchange import solve
 from .kalman import kalman_filter
 from .lowpass import best_corner, default_corner, lowpass, lowpass_variance, no_steady_state
@@ -94,7 +96,7 @@ def kalman_smoother(model: Model, *, feedback: Any = None) -> Smoother:
     plant = nominal(model)
     loop = _Loop(plant, feedback)
     half, variance = smoother_at_level(observer_form(plant), loop.levels(vary(plant, {}))[0])
-    return loop.smoother(half, "S_K", variance)
+    return loop.smoother(_following(half, vary(plant, {})), "S_K", variance)
 
 
 def minimax_smoother(
@@ -133,6 +135,18 @@ def minimax_smoother(
     loop = _Loop(uncertain.nominal, feedback)
     design = solve(_SmootherProblem(box, loop), tol, progress)
     return loop.smoother(design.system, "S_M", design.bound, design.lower_bound)
+
+
+def _following(half: Realisation, plants: Plants) -> Realisation:
+    """`half` with the rounding taken out of its gain at undamped poles.
+
+    A Kalman filter has that gain by its structure, but a smoother only to the solver's accuracy.
+    """
+    poles = next(plants.processes())[1].poles[:, 0]
+    if poles.real.all():
+        return half
+    system = StableSystem(half)
+    return system.realisation._replace(C=unit_gain_output(system, poles, causal=False)[0][None])
 
 
 class _Loop:
@@ -177,7 +191,8 @@ class _SmootherProblem:
         return self._loop.levels(self.box.plants(points))
 
     def optimum(self, mixture: Mixture) -> tuple[Realisation, float]:
-        return smoother_at_level(mixture.process(), mixture.level)
+        half, variance = smoother_at_level(mixture.process(), mixture.level)
+        return _following(half, mixture.plants), variance
 
     def evaluation(self, system: Realisation) -> Evaluation:
         return self._loop.evaluation(system)

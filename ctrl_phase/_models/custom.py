@@ -32,6 +32,10 @@ class _Forms:
             raise ValueError(f"{role} is zero: no noise reaches its output")
         self.triangular = triangularise(reduced)[0]
         poles = self.triangular.poles[:, 0]
+        if (poles.real == 0).any():
+            reduced = self._without_hidden_undamped_poles(
+                reduced, int(np.count_nonzero(poles.real))
+            )
         if reduced.order < given.order:  # a pole that the output hides is still unstable
             poles = np.concatenate([poles, triangularise(given)[0].poles[:, 0]])
         if (poles.real > 0).any():
@@ -39,6 +43,15 @@ class _Forms:
                 f"{role} has an unstable pole at s = {poles[poles.real.argmax()]:.6g}; its poles "
                 "must lie in the left half-plane or on the imaginary axis"
             )
+
+    def _without_hidden_undamped_poles(self, reduced: Realisation, damped: int) -> Realisation:
+        """Look harder for these: rounding that leaves one in gives it an unbounded variance."""
+        smaller, observer = minimal(self.given, cancelled=1e-9)
+        if 0 < smaller.order < reduced.order:
+            triangular = triangularise(smaller)[0]
+            if np.count_nonzero(triangular.poles.real < 0) == damped:
+                reduced, self.observer, self.triangular = smaller, observer, triangular
+        return reduced
 
 
 class Custom(Family):

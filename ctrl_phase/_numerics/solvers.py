@@ -92,9 +92,8 @@ def _newton(A: Array, W: Array, S: Array, P: Array) -> Array:
             break
     if not misfit < _ACCEPTED:
         raise NumericalError("no convergence")
-    deviations = _deviations(P)
-    correlations = P / np.outer(deviations, deviations)
-    if np.linalg.eigvalsh(correlations)[0] < -1e-6 or not is_stable(A - P @ S):
+    spectrum = np.linalg.eigvalsh(P)
+    if spectrum[0] < -_ACCEPTED * spectrum[-1] or not is_stable(A - P @ S):
         raise NumericalError("not the stabilising, positive solution")
     return P
 

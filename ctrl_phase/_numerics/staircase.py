@@ -19,18 +19,19 @@ def connected(system: Realisation) -> Realisation:
     return system if keep.all() else system.restricted(np.flatnonzero(keep))
 
 
-def minimal(system: Realisation) -> tuple[Realisation, Realisation]:
+def minimal(system: Realisation, cancelled: float = _CANCELLED) -> tuple[Realisation, Realisation]:
     """Two minimal realisations: one as near to the given states as can be, and an observer form.
 
-    In the observer form A is lower Hessenberg and C = [1, 0, ..., 0].
+    In the observer form A is lower Hessenberg and C = [1, 0, ..., 0]. An entry is zero if it is
+    below `cancelled` times its terms.
     """
     system = connected(system)
     if system.order == 0:
         return system, system
     system = system.scaled(loop_units(system))
-    driven = _driven_part(system)
+    driven = _driven_part(system, cancelled)
     smaller = driven if driven.order < system.order else system
-    A, B, C = _driven_part(smaller.dual()).dual()
+    A, B, C = _driven_part(smaller.dual(), cancelled).dual()
     observer = Realisation(A, B * C[0, 0], np.eye(1, len(A))) if len(A) else Realisation(A, B, C)
     return (observer if observer.order < system.order else system), observer
 
@@ -43,7 +44,7 @@ def _reached(links: Array, seeds: Array) -> Array:
     return reached
 
 
-def _driven_part(system: Realisation) -> Realisation:
+def _driven_part(system: Realisation, cancelled: float) -> Realisation:
     """The controllable part, in staircase form."""
     n, inputs = system.B.shape
     M = np.block([[system.A, system.B], [system.C, np.zeros((len(system.C), inputs))]])
@@ -52,7 +53,7 @@ def _driven_part(system: Realisation) -> Realisation:
     columns = list(range(n, n + inputs))
     for column in columns:  # grows: each state found drives further ones through its column of A
         entries = M[found:n, column]
-        entries[np.abs(entries) <= _CANCELLED * size[found:n, column]] = 0.0
+        entries[np.abs(entries) <= cancelled * size[found:n, column]] = 0.0
         if not entries.any():
             continue
         pivot = found + int(np.abs(entries).argmax())
@@ -70,5 +71,5 @@ def _driven_part(system: Realisation) -> Realisation:
             size[:, found] = np.maximum(size[:, found], (size[:, rest] * weights).max(axis=1))
         columns.append(found)
         found += 1
-    M[np.abs(M) <= _CANCELLED * size] = 0.0
+    M[np.abs(M) <= cancelled * size] = 0.0
     return Realisation(M[:found, :found], M[:found, n:], M[n:, :found])

@@ -74,20 +74,20 @@ class _ErrorSystem:
             + _outer(pulled, foreseen)
         )
         self.size = _outer(np.abs(leak), np.abs(C)) + _outer(np.abs(pulled), foreseen_size)
-        self.stored_gain = np.abs(pulled) + np.abs(forward.G)
-        self.output_size = np.abs(C)
+        # `size` has the terms that cancel here; this adds the rounding of the filter's own entries.
+        self.stored_size = self.size + _outer(np.abs(pulled) + np.abs(forward.G), np.abs(C))
 
     def remove_undamped_pole(self, k: int) -> None:
         """Absorb state k into ε. Its variance is unbounded, so none of it may reach the error."""
         F, H = self.system.F, self.system.H
         inverse = self.system.resolvent(self.A[k, k])
         y = (inverse * self.coupling[:, k]).sum(axis=1)
-        terms = self.size[:, k] + np.outer(self.stored_gain, self.output_size[k])
-        y_size = (np.abs(inverse) * (terms + np.abs(F) @ np.abs(y))).sum(axis=1)
+        y_size = (np.abs(inverse) * (self.stored_size[:, k] + np.abs(F) @ np.abs(y))).sum(axis=1)
         self.variance[np.abs(H @ y) > _UNIT_GAIN * (np.abs(H) @ y_size)] = np.inf
         onward = self.A[k, k + 1 :]
         self.coupling[:, k + 1 :] -= y[:, None] * onward
-        self.size[:, k + 1 :] += y_size[:, None] * np.abs(onward)
+        self.size[:, k + 1 :] += np.abs(y[:, None] * onward)
+        self.stored_size[:, k + 1 :] += y_size[:, None] * np.abs(onward)
         self.inputs = self.inputs - y[:, None] * self.B[k]
 
     def remove_damped_pole(self, k: int, first: int) -> None:

@@ -90,15 +90,20 @@ def _schur(block: Array) -> tuple[Array, Array]:
     """The complex Schur form of a balanced, irreducible block."""
     if len(block) == 1:
         return block.astype(complex), np.eye(1, dtype=complex)
-    # Removing one integrator blurs the next, which can then pass for an unstable pole.
+    # Removing one integrator blurs the next, which can then pass for a slow or unstable pole.
     for blur in (1.0, 1e2, 1e4):
-        T, Q = _deflated_schur(block, blur)
-        if (np.diag(T).real <= 0).all():
+        T, Q, is_doubtful = _deflated_schur(block, blur)
+        if (np.diag(T).real <= 0).all() and not is_doubtful:
             break
+    if is_doubtful:
+        warn(
+            "the process's realisation is ill-conditioned: rounding its matrices can move its slow "
+            "poles by over a millionth, and the results with them; give it in modal form"
+        )
     return T, Q
 
 
-def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
+def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array, bool]:
     n = len(block)
     T, Q = block.copy(), np.eye(n)
     tolerance = _ON_AXIS * np.abs(block).sum(axis=1).max()
@@ -113,11 +118,6 @@ def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
         _rotate(T, Q, rest, directions[::-1].T)
         T[rest, integrators] = 0.0
         integrators += 1
-    if integrators < n and sensitivity * EPS > _DOUBTFUL:
-        warn(
-            "the process's realisation is ill-conditioned: rounding its matrices can move its slow "
-            "poles by over a millionth, and the results with them; give it in modal form"
-        )
     if integrators < n:
         rest = slice(integrators, n)
         quasi_triangular, rotation = schur(T[rest, rest])
@@ -129,7 +129,7 @@ def _deflated_schur(block: Array, blur: float) -> tuple[Array, Array]:
     frequencies = np.where(oscillating, np.diag(T).imag, 0.0)
     real_parts[np.abs(real_parts) <= _ON_AXIS * np.abs(frequencies)] = 0.0
     np.fill_diagonal(T, real_parts + 1j * frequencies)
-    return T, Q
+    return T, Q, integrators < n and sensitivity * EPS > _DOUBTFUL
 
 
 def _sensitivity(block: Array) -> float:

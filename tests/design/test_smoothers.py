@@ -100,7 +100,8 @@ def test_a_resonance_at_any_scale(zeta):
             check_kalman_smoother(model, model.process, 1 / (4 * flux))
 
 
-@pytest.mark.parametrize("seed", range(60))
+# With the last seeds, the solver alone would miss the unit gain that an integrator needs.
+@pytest.mark.parametrize("seed", [*range(60), 179, 652, 741, 1349])
 def test_random_processes(seed):
     rng = np.random.default_rng(seed)
     process, flux = random_process(rng), 10 ** rng.uniform(-2, 18)

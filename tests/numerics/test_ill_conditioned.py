@@ -41,7 +41,8 @@ def test_a_resonance_at_any_scale(zeta):
             check_kalman(model, model.process, 1 / (4 * flux))
 
 
-@pytest.mark.parametrize("seed", range(150))
+# The last seeds give a covariance of rank one, hidden integrators, and a relative degree of five.
+@pytest.mark.parametrize("seed", [*range(150), 309, 2814, 2870, 3416, 3016])
 def test_realisation_and_units_do_not_matter(seed):
     rng = np.random.default_rng(seed)
     process, flux = random_process(rng), 10 ** rng.uniform(-2, 18)
