@@ -112,7 +112,7 @@ def scaling(theta, folder):
         "read_record": [partial(ph.read_record, path) for path in files],
     }
     for name, runs in tasks.items():
-        long, short = fastest(*runs, repeats=3)
+        long, short = fastest(*runs, repeats=5)
         report(f"`{name}`, 1e7 samples", long, "itself on 1e6", short, at_most=12)
 
 

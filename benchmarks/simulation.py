@@ -14,7 +14,7 @@ MODEL = ph.wheatley_model()
 G_K = ph.kalman_filter(MODEL)
 LAM, KAPPA, FLUX = MODEL.params.values()
 GAIN, POLE = G_K.B.item(), -G_K.A.item()
-DT, TRIALS, STEPS, DRAWS = 5e-8, 64, 1_000_000, 5_000_000
+DT, TRIALS, STEPS, DRAWS = 5e-8, 64, 3_000_000, 5_000_000
 
 
 def ours(model, system, dt, workers):

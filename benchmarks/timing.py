@@ -26,7 +26,7 @@ def report(task, ours, peer, theirs, *, at_most=None, faster=None, show=seconds)
     """Print one row. The target is a largest ratio, or a least speed-up."""
     ratio = f"{ours / theirs:.2f}×"
     target, met = ("", True) if at_most is None else (f"≤ {at_most}×", ours <= at_most * theirs)
-    if faster is not None or ours < theirs / 3:
+    if faster is not None or (at_most is None and ours < theirs / 3):
         ratio = f"{theirs / ours:,.1f}× faster"
     if faster is not None:
         target, met = f"≥ {faster}× faster", theirs >= faster * ours

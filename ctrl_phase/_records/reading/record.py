@@ -153,8 +153,8 @@ def _check_values(table: Table, signal: Column, values: Array) -> None:
     count = np.count_nonzero(~np.isnan(values))
     if count < 2:
         raise ValueError(f"the record is too short: column {signal} has {count} sample(s)")
-    if (unmeasured := np.abs(values) >= _OVERRANGE).any():
-        row = int(unmeasured.argmax())
+    if max(np.nanmax(values), -np.nanmin(values)) >= _OVERRANGE:
+        row = int(np.argmax(np.abs(values) >= _OVERRANGE))
         raise ValueError(
             f"{table.locate(row)} is damaged: {values[row]:g} is out of range; write NaN for a gap"
         )

@@ -39,7 +39,7 @@ class TextTable:
         self._dialect = self._layout.dialect
         self.columns = read_columns(self._layout)
         self.periods, self.time_unit = stated_periods(self._layout), stated_time_unit(self._layout)
-        self._line_numbers: list[Array] = []
+        self._line_numbers: list[Array | range] = []
 
     def preview(self, position: int) -> Array:
         numbers = map(self._dialect.number, self._sampled_cells(position))
@@ -55,7 +55,8 @@ class TextTable:
         return max((min(end) for end in places if np.isfinite(end).any()), default=0.0)
 
     def locate(self, row: int) -> str:
-        return f"line {np.concatenate(self._line_numbers)[row]}"
+        numbers = itertools.chain.from_iterable(self._line_numbers)
+        return f"line {next(itertools.islice(numbers, row, None))}"
 
     def read(self, positions: list[int], timed: bool) -> list[Array]:
         layout, blocks = self._layout, []
@@ -73,7 +74,8 @@ class TextTable:
                 kept = ~np.isnan(block).all(axis=1)
                 block, numbers = block[kept], numbers[kept]
             blocks.append(block)
-            self._line_numbers.append(numbers)
+            whole = len(numbers) == count
+            self._line_numbers.append(range(first_line, first_line + count) if whole else numbers)
             first_line += count
         values = [np.concatenate([block[:, k] for block in blocks]) for k in range(len(positions))]
         if not timed and 0 < blank_lines < len(values[0]) - 1:
