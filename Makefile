@@ -18,8 +18,9 @@ bench: $(VENV)/.bench
 
 # Run the notebooks and store their output, so that they read without running.
 notebooks: $(VENV)/.test
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace \
-		--NotebookClient.record_timing=False notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python -c "import glob, nbclient, nbformat; \
+		[nbformat.write(nbclient.execute(nbformat.read(path, 4), record_timing=False), path) \
+		for path in glob.glob('notebooks/*.ipynb')]"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
