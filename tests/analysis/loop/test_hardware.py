@@ -89,6 +89,15 @@ def test_resonances_above_the_nyquist_frequency_fold_down():
     assert ph.error_variance(rig, controller) == close(sampled_variance(rig, controller)[0], 1e-7)
 
 
+def test_rounding_in_a_controllers_response_is_not_taken_for_a_resonance():
+    """Its gain rises by 1e13, so the response at the crossover is a difference with three digits."""
+    slow, fast = resonance(1e2, 0.7), resonance(3e8, 0.7)
+    inverse = ph.Controller(ct.ss(fast / slow))
+    rig = PAPER.with_hardware(delay=1e-5, actuator=slow * ct.tf(300, [1, 0]))
+    same_loop = PAPER.with_hardware(delay=1e-5, actuator=fast), integrator(300)
+    assert ph.error_variance(rig, inverse) == close(ph.error_variance(*same_loop), 1e-3)
+
+
 def test_high_gain_far_beyond_the_first_turn_of_the_delay():
     rig = PAPER.with_hardware(delay=1e-6, actuator=ct.tf(1, [1 / 3e7, 1]))
     controller = ph.Controller(ct.tf([0.7, 3e5], [1, 0]))

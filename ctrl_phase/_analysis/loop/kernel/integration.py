@@ -52,6 +52,11 @@ _ROUGHNESS = 1e-4
 _GAUSS_TURN, _FILON_TURN = 14.0, 24.0
 # Beyond this phase, the turning is so dense that the loop touches its envelope.
 _DENSE = 3e3
+# On this share of the longest panel, L is nearly a line. If 1 + L also changes by less than
+# `_FLAT`, no closed-loop pole is near, so any roughness is rounding.
+_SHORT, _FLAT = 1 / 30, 0.1
+# Passing a closed-loop pole takes a few hundred short panels. More mean that rounding hides it.
+_MOST_SHORT_PANELS = 5000
 
 
 @compiled_helper
@@ -114,6 +119,14 @@ def _roughness(characteristic: Array) -> float:
         last, before = last + _TO_LEGENDRE[-1, i] * value, before + _TO_LEGENDRE[-2, i] * value
     roughness = (abs(last) + abs(before)) / size
     return roughness if roughness < 1 else 1.0
+
+
+@compiled_helper
+def _is_flat(characteristic: Array) -> bool:
+    change = 0.0
+    for value in characteristic:
+        change = max(change, abs(value - characteristic[0]))
+    return change < _FLAT * abs(characteristic[0])
 
 
 @compiled_helper
@@ -259,6 +272,7 @@ def integrate(
     characteristic = np.empty(_ORDER, np.complex128)
     start, turned, previous, wide, size, closest, crossed = 0.0, 0.0, 0j, math.inf, 2.0, 1.0, 0.0
     wanted = _room(poles, 0.0, period) if _room(poles, 0.0, period) < math.inf else fastest or 1.0
+    short_panels = 0
     while start < top:
         room = min(_room(poles, start, period), _room(process_poles, start, period), top / 2)
         room = min(room, 2.8 * start) if start else room
@@ -267,7 +281,10 @@ def integrate(
         length = min(
             length, top - start, _GAUSS_TURN / delay if delay > 0 and not is_filon else top
         )
-        if length <= 1e-14 * start + 1e-100 and length < top - start:
+        is_short = length < _SHORT * room and length * delay < _SHORT
+        short_panels = short_panels + 1 if is_short else 0
+        is_stuck = length <= 1e-14 * start + 1e-100 or short_panels > _MOST_SHORT_PANELS
+        if is_stuck and length < top - start:
             return False, record[:used]  # a closed-loop pole is on the axis, to rounding
         for i in range(_ORDER):
             omega[i] = start + length * (1 + _NODES[i]) / 2
@@ -292,7 +309,9 @@ def integrate(
         else:
             roughness = _roughness(characteristic)
             wanted = length * min(max(0.9 * (_ROUGHNESS / (roughness + 1e-30)) ** 0.11, 0.25), 4.0)
-            if roughness > _ROUGHNESS:
+            if is_short and _is_flat(characteristic):
+                wanted = max(wanted, 2 * length)
+            elif roughness > _ROUGHNESS:
                 continue
         record = _grown(record, used) if used + _ORDER > len(record) else record
         for i in range(_ORDER):
