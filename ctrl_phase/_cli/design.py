@@ -88,6 +88,8 @@ def run(arguments: argparse.Namespace) -> None:
     check_sweep_flags(arguments)
     if arguments.actuator and arguments.delay is None:
         arguments.delay = 0.0
+    if arguments.slope == 0:
+        raise ValueError("--slope must not be 0; it is the detector's V/rad, of either sign")
     # The servo sees the error with the detector's sign, so the actuator takes that over.
     sign = math.copysign(1, arguments.slope or 1)
     arguments.slope = arguments.slope and abs(arguments.slope)

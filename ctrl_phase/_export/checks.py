@@ -24,7 +24,7 @@ from .trial import Trial, TrialFigures
 WORTH_A_WARNING = 0.01  # a relative rise of the error variance or the peak sensitivity
 # Low-passes in place of a period's mean nearly always cost a few percent.
 _SAMPLING_WORTH_A_WARNING = 0.1
-_ROUNDING_REMEDY = "use a longer period, a smaller drive_range over error_range, or a lower order"
+_SMALLER_RANGE = "a smaller drive_range over error_range"
 
 
 class Audit:
@@ -49,12 +49,17 @@ class Audit:
         self._firmware = loaded.firmware
         self._trial = trial
         self._designed = trial.designed
+        # A block of a fixed form has one period and one order.
+        self._remedy = (
+            f"use {_SMALLER_RANGE}"
+            if target.form
+            else f"use a longer period, {_SMALLER_RANGE}, or a lower order"
+        )
         self.system = self._system(self._firmware.sections)
         self.levels = self._levels(self._firmware.sections)
         if fault := self.levels.fault:
             raise DesignError(
-                f"with its coefficients rounded for {target.name}, the loop {fault}; "
-                f"{_ROUNDING_REMEDY}"
+                f"with its coefficients rounded for {target.name}, the loop {fault}; {self._remedy}"
             )
         self.notes: list[Note] = []
         self.bound = self.levels.variance
@@ -99,12 +104,12 @@ class Audit:
         levels, cause = self.levels, "rounding the coefficients"
         if self._firmware.has_skew and len(self._firmware.sections) > 1:
             cause += ", with the sections' skew,"
-        self._warn_of_loss(levels.variance - self._unrounded.variance, cause, _ROUNDING_REMEDY)
+        self._warn_of_loss(levels.variance - self._unrounded.variance, cause, self._remedy)
         if levels.peak > self._unrounded.peak * (1 + WORTH_A_WARNING):
             self._warn(
                 NoteKind.SENSITIVITY_RAISED,
                 f"{cause} raises the peak sensitivity from "
-                f"{self._unrounded.peak:.3g} to {levels.peak:.3g}; {_ROUNDING_REMEDY}",
+                f"{self._unrounded.peak:.3g} to {levels.peak:.3g}; {self._remedy}",
             )
 
     def _check_sampling(self) -> TrialFigures:

@@ -65,7 +65,7 @@ class SignalLevels:
         """Why the error has no bound; empty if it has one."""
         if not math.isinf(self.variance):
             return ""
-        return "is unstable" if math.isinf(self.peak) else "has no steady error"
+        return "is unstable" if math.isinf(self.peak) else "lets the error grow without bound"
 
     @property
     def wanders(self) -> bool:
