@@ -53,6 +53,7 @@ class NoteKind(StrEnum):
     EXCEEDS_WORST_CASE = auto()
     EXTRAPOLATED = auto()
     FLOOR_LEFT_OUT = auto()
+    DRIVE_EXCESSIVE = auto()
     COMPARISON = auto()
     ASSUMED = auto()
 

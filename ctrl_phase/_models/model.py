@@ -109,7 +109,8 @@ class PhaseModel(Description):
             A digital servo's sampling period in s. It takes the mean of its input over one period,
             and holds its output for the next. By default the servo is analogue.
         actuator_speed : float, optional
-            A factor on all the actuator's poles and zeros, to sweep or to make uncertain.
+            A factor on all the actuator's poles and zeros, to sweep or to make uncertain. It also
+            scales the gain of an actuator that integrates.
 
         Examples
         --------

@@ -178,6 +178,58 @@ def test_the_drive_is_kept_within_the_devices_range(integrates):
     assert found.variance == close(lock.to_dict()["export"]["nominal"], 0.1)
 
 
+SLOW_PIEZO = 30 * resonance(5e4, 0.03) * ct.tf(1.2e4, [1, 1.2e4])
+
+
+def test_a_fast_servo_on_a_slow_piezo_does_not_amplify_its_noise_out_of_range():
+    """Unchecked, the design inverts all three poles up to 8 MHz, and would drive with 10 kV."""
+    rig = ph.ou_model(0, 2, 1e11).with_hardware(delay=3e-6, actuator=SLOW_PIEZO, period=6.4e-8)
+    lock = ph.design(rig, order=4, target="moku:lab", slope=2)
+    assert lock.export.bound < lock.controllers["C_PID"].bound / 4
+    run = ph.simulate(lock.model.nominal, lock.export, 0.02, seed=0)
+    assert np.abs(run.drive).max() < 1
+    assert np.var(run.error) == close(lock.to_dict()["export"]["nominal"], 0.15)
+
+
+def test_a_drive_that_no_amplifier_gives_is_a_warning():
+    """This controller also loses six digits to cancellation, which the analysis must get past."""
+    laser = resonance(33570, 0.0538) * ct.tf(11875 * 5251, [1, 5251, 0])
+    rig = ph.ou_model(0, 0.1269, 1e12).with_hardware(delay=13.4e-6, actuator=laser, period=6.4e-8)
+    with pytest.warns(UserWarning, match=r"C_M has a drive of \S+e\+0\d rms, where C_PI has 0.003"):
+        lock = ph.design(rig, order=3)
+    assert lock.chosen.peak_sensitivity <= 2
+
+
+def test_the_page_gives_the_gain_that_covers_a_tuning_apart_from_its_resonance():
+    rig = ph.ou_model(0, 0.2, 5e9).with_hardware(
+        delay=5e-6, actuator=resonance(8e4, 0.03) * ct.tf(2.8e4, [1, 0])
+    )
+    s = 1j * np.geomspace(1e2, 1e6, 20_000)
+
+    def peak(lock):  # at the lowest resonance and the highest tuning
+        L = 1.1 * resonance(0.9 * 8e4, 0.03)(s) * 2.8e4 / s * lock.chosen(s) * np.exp(-5e-6 * s)
+        return 1 / np.abs(1 + L).min()
+
+    lock = ph.design(rig, order=1, controller="PI")
+    wider = float(re.search(r"loop_gain uncertain by ([\d.]+)", " ".join(lock.notes))[1])
+    covered = ph.design(rig.uncertain(loop_gain=wider), order=1, controller="PI")
+    assert 1.95 < peak(covered) <= 2 < peak(lock)
+
+
+def test_ranges_that_are_not_the_devices_volts_come_with_the_gains_that_they_need():
+    rig = ph.ou_model(10, 1, 1e12).with_hardware(delay=1e-6, actuator=ct.tf(2e5, [1, 1e4]))
+    ranges = {"error_range": 0.1, "drive_range": 10}  # on a device with 5 V in and out
+    page = " ".join(repr(ph.design(rig, order=1, target="moku:go", slope=2, **ranges)).split())
+    assert "a gain of 25 between the detector and the input and a gain of 2 between" in page
+    assert "from the detector's volts to the actuator's" in page
+
+
+def test_a_lock_that_only_the_rounding_loses_is_blamed_on_the_ranges():
+    rig = ph.ou_model(0, 1, 1e12).with_hardware(delay=1e-6, actuator=ct.tf(1e9, 1))
+    lock = quietly(ph.design, rig, order=1, target="moku:go", slope=1)
+    assert "It would take ranges that suit the signals" in lock.notes[0]
+
+
 def test_an_output_that_must_saturate_does_not_hold_lock():
     rig = ph.ou_model(0, 1e3, 1e10).with_hardware(delay=1e-6, period=1e-6)
     with pytest.warns(UserWarning, match="cannot hold lock: its drive|headroom"):

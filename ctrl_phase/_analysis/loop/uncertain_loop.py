@@ -214,12 +214,20 @@ def drive_variance(figures: Figures, models: ModelBatch) -> Array:
     return with_noise(figures.drive_lag, figures.drive_gain, level)
 
 
-def figures_at(box: Box, loop: InstalledLoop, points: Array) -> Array:
+def shot_drive_variance(figures: Figures, models: ModelBatch) -> Array:
+    """The part of the drive's variance that is shot noise, which is finite even if it wanders."""
+    level = models.noise.settled_level(figures.lag, figures.noise_gain)
+    return with_noise(np.zeros_like(figures.drive_gain), figures.drive_gain, level)
+
+
+def figures_at(
+    box: Box, loop: InstalledLoop, points: Array, drive: Score = drive_variance
+) -> Array:
     """The error's variance, the peak sensitivity and the drive's variance at given points."""
 
     def rows(stack: Triangular, models: ModelBatch) -> Array:
         figures = loop.figures(stack, models)
-        return np.array([variance(figures, models), figures.peak, drive_variance(figures, models)])
+        return np.array([variance(figures, models), figures.peak, drive(figures, models)])
 
     return box.models(points).gather(rows)
 

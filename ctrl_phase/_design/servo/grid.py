@@ -69,7 +69,8 @@ class Grid:
         self._floor = terms.floor @ weights
         self._drive = None
         if math.isfinite(problem.max_drive):
-            self._drive = 0 * a, 0 * b, (terms.seen + level * terms.shot) * weights
+            seen = 0 * terms.seen if problem.limits_shot_noise else terms.seen
+            self._drive = 0 * a, 0 * b, (seen + level * terms.shot) * weights
         hardware = [problem.box.free.index(name) for name in problem.box.hardware]
         _, distinct, setting = np.unique(
             points[:, hardware], axis=0, return_index=True, return_inverse=True

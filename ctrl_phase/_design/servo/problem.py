@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..._analysis.loop.installed import InstalledLoop
-from ..._analysis.loop.uncertain_loop import figures_at
+from ..._analysis.loop.uncertain_loop import drive_variance, figures_at, shot_drive_variance
 from ..._analysis.optimal import kalman_at_level
 from ..._base.arrays import Array
 from ..._base.checks import POSITIVE
@@ -63,7 +63,11 @@ class ServoProblem:
         max_drive: float | None,
         gain_limits: Sequence[GainLimit] = (),
         integrators: int = 0,
+        limits_shot_noise: bool = False,
     ) -> None:
+        self.limits_shot_noise = limits_shot_noise
+        """Whether `max_drive` is for the drive's shot noise alone."""
+        self.limited_drive = shot_drive_variance if limits_shot_noise else drive_variance
         self.gain_limits = gain_limits
         self.model, self.box, base = model, Box(model), nominal(model)
         self.hardware, self.period = hardware_of(base), base.period
@@ -114,7 +118,8 @@ class ServoProblem:
         """The exact figures at each of `points`."""
         loop = InstalledLoop(self.controller(shape), self.hardware)
         distinct, place = np.unique(points, axis=0, return_inverse=True)
-        variances, peaks, drives = figures_at(self.box, loop, distinct)[:, place.ravel()]
+        figures = figures_at(self.box, loop, distinct, self.limited_drive)
+        variances, peaks, drives = figures[:, place.ravel()]
         return Achieved(variances, peaks, np.sqrt(drives))
 
     def excess(self, worst: Achieved) -> float:
@@ -171,7 +176,7 @@ class ServoProblem:
                 "a held output cannot follow a phase whose slope grows without bound; give the "
                 "process a lowest corner, or use an actuator that integrates"
             )
-        if needed and math.isfinite(self.max_drive):
+        if needed and math.isfinite(self.max_drive) and not self.limits_shot_noise:
             raise DesignError(
                 "the phase wanders without bound, and so does the drive that follows it; leave "
                 "max_drive out, or give the process a lowest corner"

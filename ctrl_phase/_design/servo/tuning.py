@@ -183,9 +183,10 @@ def _checked(problem: ServoProblem, tuned: Tuned) -> tuple[Certified, Array]:
         if found.variance > tuned.worst.variance * (1 + _WORTH_ADDING):
             offenders = points[:3]
         if math.isfinite(problem.max_drive):
-            found = found._replace(drive=math.sqrt(loop.drive_variance.value))
+            drive, at_drive = loop.largest(problem.limited_drive)
+            found = found._replace(drive=math.sqrt(drive))
             if found.drive > problem.max_drive:
-                offenders = np.vstack([offenders, loop.drive_variance.point])
+                offenders = np.vstack([offenders, at_drive])
     if loop.peak.value > problem.max_sensitivity:
         offenders = np.vstack([offenders, loop.peak.point, loop.peak_points])
     return Certified(tuned.shape, found._replace(peak=loop.peak.value), loop), offenders

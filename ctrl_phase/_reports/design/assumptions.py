@@ -1,6 +1,7 @@
 """What a careful engineer would assume of a bench, and the words that say so."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ from ..._records.spectral.words import in_hz
 from .request import Request
 
 _USUAL_UNCERTAINTY, _DRIFT_SINCE_THE_SWEEP = 0.1, 0.01
+
+
+class Headroom(NamedTuple):
+    """The rms that a device's range leaves for the drive, or for its shot noise alone."""
+
+    rms: float
+    is_for_shot_noise: bool
 
 
 def with_usual_uncertainty(model: Model) -> Model:
@@ -58,16 +66,14 @@ def allows_integrator(model: Model, max_drive: float | None) -> bool:
 
 
 def bench_problem(
-    model: Model, request: Request, limits: list[GainLimit], headroom: float | None
+    model: Model, request: Request, limits: list[GainLimit], headroom: Headroom | None
 ) -> ServoProblem:
-    """The design problem, with an integrator in the loop wherever the drive's limit allows one.
-
-    `headroom` is the rms drive that the device's range leaves, in place of `max_drive`.
-    """
+    """The design problem, with an integrator in the loop wherever the drive's limit allows one."""
     base, integrates = nominal(model), allows_integrator(model, request.max_drive)
     integrators = int(integrates and not hardware_of(base).integrators)
+    max_drive, is_shot_noise = headroom or (request.max_drive, False)
     problem = ServoProblem(
-        model, request.max_sensitivity, headroom or request.max_drive, limits, integrators
+        model, request.max_sensitivity, max_drive, limits, integrators, is_shot_noise
     )
     if integrates:
         # An optimiser would otherwise cancel the integrator with a zero right beside it.
@@ -97,10 +103,23 @@ def assumed(model: Model, request: Request) -> list[str]:
         f"{_delay(base, request)} and {sampling}",
         _actuator(base, "V" if request.drives_volts else "unit of drive"),
         f"uncertainty of {', '.join(spread)}" if spread else "hardware that is known exactly",
+        *_tuning_with_speed(model),
         f"a peak sensitivity of at most {request.max_sensitivity:g}",
         "a phase that drifts, so the loop has an integrator"
         if allows_integrator(model, request.max_drive)
         else f"no integrator in C_M, since {hindrance}; the loop will not follow a drift",
+    ]
+
+
+def _tuning_with_speed(model: Model) -> list[str]:
+    """A speed stretches the whole response, and so also scales an integrator's gain."""
+    mu = getattr(model, "mu", {})
+    if not hardware_of(nominal(model)).integrators or not (speed := mu.get("actuator_speed")):
+        return []
+    wider = math.ceil(100 * ((1 + mu.get("loop_gain", 0.0)) / (1 - speed) - 1)) / 100
+    return [
+        "a tuning that rises and falls with the actuator's speed; if the two vary apart, make "
+        f"loop_gain uncertain by {wider:g} to cover that"
     ]
 
 

@@ -1,8 +1,6 @@
 """The controllers for a model, and the period, the low-passes and the order that export best."""
 
 import contextlib
-import heapq
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -12,30 +10,24 @@ import numpy as np
 from ..._analysis.loop.latency import latency_limit
 from ..._base.errors import DesignError
 from ..._base.notes import NoteKind, kind_of
-from ..._design.servo.designer import MOST_MEASURED_ORDER, Designed, Designer
-from ..._design.servo.restricted import restricted_controllers
+from ..._design.servo.designer import Designed, Designer
 from ..._design.servo.shape import Shape
 from ..._export.checks import WORTH_A_WARNING
 from ..._export.exporting import Exported, Exporter, check_period
 from ..._export.result import Export
-from ..._export.signal_levels import CREST
 from ..._export.target import Target, TooLarge
 from ..._models.box import Box
-from ..._models.description import hardware_of, hardware_value, noise
-from ..._models.model import Model, PhaseModel, change_hardware, nominal
+from ..._models.description import hardware_value
+from ..._models.model import Model, PhaseModel, change_hardware
 from ..._models.uncertain import UncertainModel
 from ..._numerics.digital.sampler import Sampler
-from .assumptions import bench_problem
+from .candidates import designer_for, designs_from, most_order, with_less_drive
 from .request import Request
 
-# More states seldom gain much, on a typed actuator, and each takes seconds.
-_MOST_ORDER = 6
 _TRIAL_ORDER = 3  # of the quick designs that rank the sampling periods
 _PERIOD_RATIO = 2.0  # between the periods that are tried
 _MOST_DOUBLINGS = 7  # of the drive's range
-_CUTS = (2, 4, 10, 30, 100)  # of the gain at the highest frequencies
 _WORTH_THE_HEADROOM = 10.0  # the most that avoiding a clipped output may raise the variance by
-_TOLERANCE = 0.01  # the gain that is worth more states
 
 
 class Choice(NamedTuple):
@@ -67,7 +59,7 @@ def choose(model: Model, request: Request, bar: Any) -> Choice:
     """Design C_PI, C_PID and C_M. With a target, find its best period and low-passes first."""
     target, outcome = request.device, None
     if target is None:
-        designer = _designer(model, request, bar)
+        designer = designer_for(model, request, bar)
     else:
         designer, outcome = _best_outcome(model, request, target, bar)
     controllers: dict[str, Designed | DesignError] = {}
@@ -77,7 +69,7 @@ def choose(model: Model, request: Request, bar: Any) -> Choice:
             continue
         try:
             wanted = request._replace(controller=name)
-            controllers[f"C_{name}"] = next(_designs(designer, wanted, bar))
+            controllers[f"C_{name}"] = next(designs_from(designer, wanted, bar))
         except DesignError as error:
             controllers[f"C_{name}"] = error
     return Choice(
@@ -103,8 +95,8 @@ def _best_outcome(
     """The first of the most promising ways of sampling that gives an export."""
     tried = []
     for sampling in _best_samplings(model, request, target, bar)[:3]:
-        designer = _designer(_sampled(model, sampling), request, bar)
-        tried.append((designer, _best_export(_designs(designer, request, bar), request)))
+        designer = designer_for(_sampled(model, sampling), request, bar)
+        tried.append((designer, _best_export(designs_from(designer, request, bar), request)))
         if isinstance(outcome := tried[-1][1], _Outcome):
             return _within_range(designer, outcome, request, bar)
     return tried[0]
@@ -116,15 +108,8 @@ def _within_range(
     """If the output clips at a range that is fixed, a design with less drive that does not."""
     if not request.drive_range or not _has_note(outcome.exported.servo, NoteKind.OUTPUT_CLIPS):
         return designer, outcome
-    model, period, gentler = designer.problem.model, designer.problem.period or 0.0, designer
-    designs: Iterator[Designed]
     with contextlib.suppress(DesignError):
-        if math.isfinite(outcome.designed.controller.drive or 0):
-            gentler = _designer(model, request, bar, headroom=0.97 * request.drive_range / CREST)
-            designs = itertools.islice(_designs(gentler, request, bar), 3)
-        else:  # no limit on the rms can hold a drive that wanders, but its fast part can be cut
-            designs = designer.eased(outcome.designed.shape, [2 / period, 0.3j / period], _CUTS)
-        for designed in designs:
+        for gentler, designed in with_less_drive(designer, outcome.designed, request, bar):
             if (designed.controller.bound or 0) > _WORTH_THE_HEADROOM * _score(outcome):
                 break
             found = _exported(designed, request)
@@ -133,42 +118,6 @@ def _within_range(
             ):
                 return gentler, found._replace(designed=designed._replace(is_held_back=True))
     return designer, outcome
-
-
-def _designer(model: Model, request: Request, bar: Any, headroom: float | None = None) -> Designer:
-    """A designer that keeps to what the device's words can hold, if the ranges say what that is."""
-    target, period, limits = request.device, nominal(model).period, []
-    if target and period and request.drive_range:
-        gain = request.drive_range / (request.error_range or _likely_error_range(model, target))
-        limits = [limit._replace(gain=limit.gain * gain) for limit in target.gain_limits(period)]
-    return Designer(bench_problem(model, request, limits, headroom), bar)
-
-
-def _designs(designer: Designer, request: Request, bar: Any) -> Iterator[Designed]:
-    """The best controller, and then the next best that a device may hold better."""
-    target, problem = request.device, designer.problem
-    if target and target.form:
-        yield from restricted_controllers(problem, target.form, bar)
-    elif request.controller == "M":
-        designs = designer.minimax(request.order, _most_order(problem.model, request), _TOLERANCE)
-        yield (best := next(designs))
-        # Large words, and sections that cancel, come from the gain at the highest frequencies.
-        limits = target.gain_limits(problem.period) if target and problem.period else []
-        eased = (
-            designer.eased(best.shape, [limit.s for limit in limits], _CUTS[:3])
-            if limits
-            else iter(())
-        )
-        yield from heapq.merge(designs, eased, key=lambda each: each.controller.bound or 0)
-    else:
-        yield designer.pid(request.controller)
-
-
-def _most_order(model: Model, request: Request) -> int:
-    """Each resonance of a measured actuator can be worth two more states."""
-    if not hardware_of(nominal(model)).sweep:
-        return _MOST_ORDER
-    return (request.device and request.device.most_order) or MOST_MEASURED_ORDER
 
 
 def _best_export(designs: Iterable[Designed], request: Request) -> _Outcome | DesignError:
@@ -238,12 +187,12 @@ def _best_samplings(model: Model, request: Request, target: Target, bar: Any) ->
 
     def designs(sampling: _Sampling) -> Iterator[Designed]:
         """Only the first sampling needs a search; the others retune what that found."""
-        designer = _designer(_sampled(simple, sampling), quick, bar)
+        designer = designer_for(_sampled(simple, sampling), quick, bar)
         if shapes:
             with contextlib.suppress(DesignError):
                 yield designer.retuned(*shapes[0])
                 return
-        for designed in _designs(designer, quick, bar):
+        for designed in designs_from(designer, quick, bar):
             shapes.append((designed.shape, designer.problem.reference))
             yield designed
 
@@ -256,7 +205,7 @@ def _best_samplings(model: Model, request: Request, target: Target, bar: Any) ->
         designed = (found.designed.controller.bound or 0) if isinstance(found, _Outcome) else 0
         return scores[sampling] <= designed * (1 + WORTH_A_WARNING / 3)
 
-    limits = _useful_periods(simple, target, request.order or _most_order(model, request))
+    limits = _useful_periods(simple, target, request.order or most_order(model, request))
     ladder = [_Sampling(period, target.samplers(period)[0]) for period in limits]
     if len(ladder) == 1 and len(target.samplers(next(iter(limits)))) == 1:
         return ladder
@@ -270,13 +219,6 @@ def _best_samplings(model: Model, request: Request, target: Target, bar: Any) ->
     for sampler in target.samplers(period)[1:]:
         rounds_well(_Sampling(period, sampler))
     return sorted(scores, key=scores.__getitem__) + untried
-
-
-def _likely_error_range(model: Model, target: Target) -> float:
-    """A generous guess, before any design, at the range that the export will choose."""
-    base = nominal(model)
-    shot_noise = noise(base).floor / (target.clock or base.period or math.inf)
-    return 8 * math.sqrt(shot_noise + 4 * latency_limit(base))
 
 
 def _useful_periods(model: PhaseModel, target: Target, order: int) -> dict[float, float]:

@@ -39,6 +39,7 @@ from .request import Request
 
 # Ratios of two variances that are worth a sentence, and a warning.
 _NOTABLE, _SMALL_LOSS = 1.01, 1.05
+_EXCESSIVE_DRIVE = 1e3  # times the rms of the controller that drives least
 _FEW_BITS = 12  # as the converters of a Moku:Go or a microcontroller have
 
 
@@ -51,6 +52,11 @@ class Row(NamedTuple):
     margins: Margins
     short_term_drive: float | None
     """The rms drive over `HORIZON` seconds, if a wandering phase makes it unbounded."""
+
+    @property
+    def drive(self) -> float:
+        """The rms drive, in the short term if it wanders."""
+        return self.short_term_drive or self.controller.drive or 0.0
 
 
 class Findings(NamedTuple):
@@ -96,6 +102,7 @@ def findings_of(choice: Choice, request: Request) -> Findings:
         notes=(),
     )
     notes = [*_lock(found), *_against_the_data(found), *_against_the_sweep(found)]
+    notes += _excessive_drive(found)
     notes += _comparisons(found, choice.controllers[request.name])
     notes += fit_notes(nominal(model))
     if isinstance(choice.exported, Exported):
@@ -160,7 +167,7 @@ def _lock(found: Findings) -> Iterator[Note]:
     errors = (max(row.controller.bound or 0.0, row.measured or 0.0) for row in rows)
     error = min(errors, default=0.0) or latency_limit(found.model)
     if found.exported and isinstance(servo := found.exported.controller, Export):
-        drive = found.exported.short_term_drive or servo.drive or 0.0
+        drive = found.exported.drive
         if drive > (drive_range := servo._contents.converters.drive_range) / 2:
             text = (
                 f"This loop cannot hold lock: its drive would be {drive:.3g} rms, and the output's "
@@ -168,13 +175,31 @@ def _lock(found: Findings) -> Iterator[Note]:
                 "saturate. It would take a stronger actuator, or more gain after the servo."
             )
             yield Note(text, NoteKind.LOSES_LOCK, is_warning=True)
-    if advice := lock_advice(found.model, error, found.request.max_drive, found.limit.variance):
+    advice = lock_advice(found.model, error, found.request.max_drive, found.limit.variance)
+    designed = found.rows[found.request.name].controller.bound if found.exported else None
+    if advice and designed and designed < min(LINEAR_LIMIT, error / 2):
+        advice = f"ranges that suit the signals: before rounding, the error is {in_rad(designed)}"
+    if advice:
         text = (
             f"This loop cannot hold lock: its error would reach {in_rad(error)} rms, and a "
             f"homodyne detector slips from about {in_rad(LINEAR_LIMIT)}. The figures below are for "
             f"a linear detector. It would take {advice}."
         )
         yield Note(text, NoteKind.LOSES_LOCK, is_warning=True)
+
+
+def _excessive_drive(found: Findings) -> Iterator[Note]:
+    """With no limit on the drive, a design may invert a slow actuator at any cost."""
+    if found.chosen is None or found.request.max_drive or found.request.drive_range:
+        return
+    drive, least = found.chosen.drive, min(found.rows, key=lambda name: found.rows[name].drive)
+    if _EXCESSIVE_DRIVE * found.rows[least].drive < drive < math.inf:
+        text = (
+            f"{found.request.name} has a drive of {drive:.3g} rms, where {least} has "
+            f"{found.rows[least].drive:.3g}, since it inverts the actuator far above the "
+            "crossover. If no amplifier gives that, set max_drive, or a target and its drive_range"
+        )
+        yield Note(text, NoteKind.DRIVE_EXCESSIVE, is_warning=True)
 
 
 def _against_the_data(found: Findings) -> Iterator[Note]:

@@ -18,6 +18,7 @@ from ..._records.spectral.words import in_hz, in_rad
 from .budget import TITLE, Budget
 from .findings import Findings, Row, fit_notes
 from .front_panel import settings_text
+from .request import Request
 
 _WIDTH = 100
 _NO_LIMIT, _UNBOUNDED = "no limit", "unbounded"
@@ -71,6 +72,9 @@ def page_sections(
     settings = [
         f"{name}: {settings_text(row.controller, base, slope)}" for name, row in found.rows.items()
     ]
+    volts = "volts to volts"
+    if _amplifiers(found.request):
+        volts = "the detector's volts to the actuator's, with the analogue gains"
     sweep = hardware_of(base).sweep
     details = [
         Section("Result", result),
@@ -78,7 +82,7 @@ def page_sections(
         Section(TITLE, table=budget.rows() if budget else ()),
         Section("Next", list(_next_steps(found, written))),
         _noise(found, base),
-        Section("Settings" + (", from volts to volts" if slope else ""), settings),
+        Section("Settings" + (f", from {volts}" if slope else ""), settings),
         _export(found),
         Section(
             "Sweep", [n for n in found.notes if sweep and n in sweep.notes and not n.is_warning]
@@ -153,7 +157,9 @@ def _next_steps(found: Findings, written: str | None) -> Iterator[str]:
         error_range, drive_range, _ = servo._contents.converters
         ranges = f"an error of {error_range:.4g} rad and a drive of {drive_range:.4g}"
         ranges += " V" if request.drives_volts else ""
-        if request.error_range and request.drive_range:
+        if amplifiers := _amplifiers(request):
+            yield f"Put {amplifiers}, so that full scale is {ranges}."
+        elif request.error_range and request.drive_range:
             yield f"Check that full scale is {ranges}."
         else:
             yield f"Set the analogue gains so that full scale is {ranges}, or give your own ranges."
@@ -172,6 +178,16 @@ def _next_steps(found: Findings, written: str | None) -> Iterator[str]:
     )
     peak = row.margins.peak_sensitivity
     yield f"Lock, and sweep the loop: 1 / |1 + L| should peak at no more than {peak:.2f}."
+
+
+def _amplifiers(request: Request) -> str:
+    """The analogue gains that the ranges rely on; empty if the device is connected directly."""
+    places = "between the detector and the input", "between the output and the actuator"
+    return " and ".join(
+        f"a gain of {gain:.4g} {place}"
+        for gain, place in zip(request.analogue_gains, places, strict=True)
+        if not math.isclose(gain, 1, rel_tol=1e-3)
+    )
 
 
 def _noise(found: Findings, model: PhaseModel) -> Section:

@@ -33,6 +33,14 @@ class Request(NamedTuple):
         """The target."""
         return TARGETS.get(self.target or "")
 
+    @property
+    def analogue_gains(self) -> tuple[float, float]:
+        """What the ranges need before the device's input and after its output, where volts tell."""
+        if self.device is None or not (volts := self.device.volts):
+            return 1.0, 1.0
+        before = volts[0] / self.slope / self.error_range if self.slope and self.error_range else 1
+        return before, self.drive_range / volts[1] if self.drives_volts and self.drive_range else 1
+
     def checked(self, period: float | None) -> "Request":
         """The request in its usual spelling, with the device's own ranges where volts give them."""
         values: dict[str, Any] = {
