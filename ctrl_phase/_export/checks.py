@@ -24,6 +24,7 @@ from .trial import Trial, TrialFigures
 WORTH_A_WARNING = 0.01  # a relative rise of the error variance or the peak sensitivity
 # Low-passes in place of a period's mean nearly always cost a few percent.
 _SAMPLING_WORTH_A_WARNING = 0.1
+_FEWEST_STEPS = 2.0  # rms, for a signal whose rounding acts as noise
 _SMALLER_RANGE = "a smaller drive_range over error_range"
 
 
@@ -145,12 +146,20 @@ class Audit:
         # counts with the most harmful memory up to its own.
         device = self._target, self._loaded, self._converters, self.levels, self._input_remedy
         memories = (0, 0.2, 1) if self._target.bits else (0,)
+        steps = self.levels.drive_within(1e-3) / self._converters.drive_range
+        steps *= 2 ** (self._converters.bits - 1)
+        caveat = ""
+        if steps < _FEWEST_STEPS:
+            caveat = (
+                f". The drive spans only {steps:#.2g} steps of the output rms, so this is a rough "
+                "figure, and so is the bound: simulate the export"
+            )
         for variants in zip(*(noise_sources(*device, each) for each in memories), strict=True):
             source = variants[0]
             extra = max(self.levels.error_from(v.response, v.variances, v.means) for v in variants)
             extra *= self._converters.drive_range**2
             self.bound += extra
-            self._warn_of_loss(extra, source.cause, source.remedy)
+            self._warn_of_loss(extra, source.cause, source.remedy + caveat)
         if not any(note.kind == NoteKind.VARIANCE_RAISED for note in self.notes):
             self._warn_of_loss(
                 self.bound - self._unrounded.variance,

@@ -18,7 +18,7 @@ from .._numerics.threads import single_threaded
 from .catalogue import TARGETS
 from .checks import Audit
 from .result import Contents, Export
-from .signal_levels import SignalLevels
+from .signal_levels import AMPLE_CREST, SignalLevels
 from .target import Target
 from .trial import Trial
 
@@ -106,6 +106,8 @@ class Exported(NamedTuple):
 
     servo: Export
     loop: UncertainLoop
+    drive: float
+    """The largest rms drive, within a second if it wanders."""
 
 
 class Exporter:
@@ -132,9 +134,8 @@ class Exporter:
         """
         target = TARGETS[self._key]
         error = self._levels.converter_input(target.clock)
-        return _round_up((4 if target.bits else 6) * error), _round_up(
-            6 * self._levels.drive_within()
-        )
+        drive = self._levels.drive_within()
+        return _round_up((4 if target.bits else 6) * error), _round_up(AMPLE_CREST * drive)
 
     @single_threaded()
     def export(self, error_range: float, drive_range: float, bits: int | None) -> Exported:
@@ -171,7 +172,7 @@ class Exporter:
             model=repr(self._model),
         )
         servo = Export(audit.system, contents, name=self._name, **figures)
-        return Exported(servo, audit.levels.over_box)
+        return Exported(servo, audit.levels.over_box, audit.levels.drive_within())
 
 
 @single_threaded()

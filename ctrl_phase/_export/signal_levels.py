@@ -20,6 +20,8 @@ HORIZON = 1.0
 # Crest factors: headroom in standard deviations. The input needs less, since clipping it only
 # costs a little gain.
 INPUT_CREST, CREST = 3.0, 5.0
+# What we choose ourselves has more: a drive that is noise passes 5σ many times a second.
+AMPLE_CREST = 6.0
 # From u = z − 1 to responses in rows.
 Response = Callable[[Array], Array]
 

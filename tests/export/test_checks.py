@@ -83,6 +83,14 @@ def test_converter_noise_is_a_twelfth_of_a_step_squared():
     assert servo.bound == close(ph.error_variance(dimmer, C_I), 1e-3)
 
 
+def test_a_drive_of_about_one_step_makes_the_noise_a_rough_figure():
+    rig = ph.ou_model(1e3, 0.05, 1e12).with_hardware(delay=1e-6, period=1e-6)  # 5 mrad rms
+    converters = {"error_range": 1, "drive_range": 10, "converter_bits": 12}
+    with pytest.warns(UserWarning, match="noise raises") as caught:
+        ph.export(rig, integrator(0.1, 1e-6), "cmsis", **converters)
+    assert "The drive spans only 1.0 steps" in " ".join(str(each.message) for each in caught)
+
+
 def test_coarse_coefficients_are_warned_of():
     model = ph.resonant_model(600, 0.01, 300, 1e4)
     rig, C = model.with_hardware(period=24e-9), ph.kalman_filter(model)

@@ -191,6 +191,16 @@ def test_a_fast_servo_on_a_slow_piezo_does_not_amplify_its_noise_out_of_range():
     assert np.var(run.error) == close(lock.to_dict()["export"]["nominal"], 0.15)
 
 
+def test_noise_is_kept_off_the_rails_even_if_the_wander_alone_lacks_headroom():
+    piezo = 5.2 * resonance(4.8e4, 0.066)
+    rig = ph.ou_model(0, 1.5, 4e12).with_hardware(delay=8e-7, actuator=piezo, period=5.12e-7)
+    with pytest.warns(UserWarning, match="headroom: the drive is 0.[23]"):  # 0.24 V is wander
+        lock = ph.design(rig, order=3, target="moku:lab", slope=1)
+    run = ph.simulate(lock.model.nominal, lock.export, 0.02, seed=0)
+    assert np.abs(run.drive).max() < 1
+    assert np.var(run.error) == close(lock.to_dict()["export"]["nominal"], 0.1)
+
+
 def test_a_drive_that_no_amplifier_gives_is_a_warning():
     """This controller also loses six digits to cancellation, which the analysis must get past."""
     laser = resonance(33570, 0.0538) * ct.tf(11875 * 5251, [1, 5251, 0])

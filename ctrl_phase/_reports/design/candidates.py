@@ -12,7 +12,7 @@ from ..._analysis.loop.uncertain_loop import shot_drive_variance
 from ..._design.servo.designer import MOST_MEASURED_ORDER, Designed, Designer
 from ..._design.servo.problem import GainLimit
 from ..._design.servo.restricted import restricted_controllers
-from ..._export.signal_levels import CREST, SignalLevels
+from ..._export.signal_levels import AMPLE_CREST, SignalLevels
 from ..._export.target import Target
 from ..._models.description import hardware_of, hardware_value, noise
 from ..._models.model import Model, PhaseModel, nominal
@@ -34,7 +34,8 @@ def designer_for(
     if target and period and request.drive_range:
         gain = request.drive_range / (request.error_range or _likely_error_range(model, target))
         limits = [limit._replace(gain=limit.gain * gain) for limit in target.gain_limits(period)]
-        limits = limits or _noise_ceilings(nominal(model), period, request.drive_range / CREST)
+        room = request.drive_range / AMPLE_CREST
+        limits = limits or _noise_ceilings(nominal(model), period, room)
     return Designer(bench_problem(model, request, limits, headroom), bar)
 
 
@@ -60,7 +61,7 @@ def with_less_drive(
     designer: Designer, designed: Designed, request: Request, bar: Any
 ) -> Iterator[tuple[Designer, Designed]]:
     """Designs whose drive may fit the output's range, where that of `designed` does not."""
-    model, room = designer.problem.model, 0.97 * (request.drive_range or 0) / CREST
+    model, room = designer.problem.model, (request.drive_range or 0) / AMPLE_CREST
     if math.isfinite(designed.controller.drive or 0):
         gentler = designer_for(model, request, bar, Headroom(room, is_for_shot_noise=False))
         yield from zip([gentler] * 3, designs_from(gentler, request, bar), strict=False)

@@ -27,6 +27,8 @@ from .request import Request
 _TRIAL_ORDER = 3  # of the quick designs that rank the sampling periods
 _PERIOD_RATIO = 2.0  # between the periods that are tried
 _MOST_DOUBLINGS = 7  # of the drive's range
+_TIGHT_CREST = 5.5  # the drive's headroom, in standard deviations, below which we look for more
+_WORTHWHILE_CUT = 0.93  # of the drive; a wander that no design can cut may be most of it
 _WORTH_THE_HEADROOM = 10.0  # the most that avoiding a clipped output may raise the variance by
 
 
@@ -105,19 +107,20 @@ def _best_outcome(
 def _within_range(
     designer: Designer, outcome: _Outcome, request: Request, bar: Any
 ) -> tuple[Designer, _Outcome]:
-    """If the output clips at a range that is fixed, a design with less drive that does not."""
-    if not request.drive_range or not _has_note(outcome.exported.servo, NoteKind.OUTPUT_CLIPS):
-        return designer, outcome
+    """If the output's range is fixed and tight, a design that fits it, or at least comes nearer."""
+    room, kept = (request.drive_range or math.inf) / _TIGHT_CREST, (designer, outcome)
+    if outcome.exported.drive <= room:
+        return kept
     with contextlib.suppress(DesignError):
         for gentler, designed in with_less_drive(designer, outcome.designed, request, bar):
             if (designed.controller.bound or 0) > _WORTH_THE_HEADROOM * _score(outcome):
                 break
-            found = _exported(designed, request)
-            if isinstance(found, _Outcome) and not _has_note(
-                found.exported.servo, NoteKind.OUTPUT_CLIPS
-            ):
-                return gentler, found._replace(designed=designed._replace(is_held_back=True))
-    return designer, outcome
+            found, drive = _exported(designed, request), kept[1].exported.drive
+            if isinstance(found, _Outcome) and found.exported.drive < _WORTHWHILE_CUT * drive:
+                kept = gentler, found._replace(designed=designed._replace(is_held_back=True))
+                if found.exported.drive <= room:
+                    break
+    return kept
 
 
 def _best_export(designs: Iterable[Designed], request: Request) -> _Outcome | DesignError:

@@ -89,7 +89,9 @@ def findings_of(choice: Choice, request: Request) -> Findings:
     with ThreadPoolExecutor(1) as pool:
         proof = pool.submit(prove_limit, model, request.max_sensitivity)
         rows = {name: _row(model, *each) for name, each in loops.items()}
-        exported = _row(model, *choice.exported) if isinstance(choice.exported, Exported) else None
+        exported = None
+        if isinstance(choice.exported, Exported):
+            exported = _row(model, choice.exported.servo, choice.exported.loop)
     failures = {name: str(each) for name, each in designs if isinstance(each, DesignError)}
     found = Findings(
         model=model,
@@ -132,7 +134,7 @@ def _checked(limit: Limit, rows: Mapping[str, Row]) -> Limit:
 
 def _export_notes(exported: Exported, designed: Controller) -> Iterator[Note]:
     """The export's notes. What makes its figures false is a warning, and a small loss is not."""
-    servo, loop = exported
+    servo, loop, _ = exported
     is_loss_small = (servo.bound or 0) < _SMALL_LOSS * (designed.bound or 0)
     for note in servo.notes:
         assert isinstance(note, Note)

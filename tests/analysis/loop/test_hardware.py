@@ -90,7 +90,7 @@ def test_resonances_above_the_nyquist_frequency_fold_down():
 
 
 def test_rounding_in_a_controllers_response_is_not_taken_for_a_resonance():
-    """Its gain rises by 1e13, so the response at the crossover is a difference with three digits."""
+    """Its gain rises by 1e13, so its response at the crossover keeps only three digits."""
     slow, fast = resonance(1e2, 0.7), resonance(3e8, 0.7)
     inverse = ph.Controller(ct.ss(fast / slow))
     rig = PAPER.with_hardware(delay=1e-5, actuator=slow * ct.tf(300, [1, 0]))
