@@ -24,6 +24,11 @@ def unwrapped(theta: Array) -> Array:
     return result
 
 
+def runs(mask: Array) -> Array:
+    """Rows of the starts and the stops of the stretches in which `mask` is true."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).T
+
+
 def fit_line(x: Array, y: Array) -> tuple[float, float]:
     """The intercept and slope of the least-squares line."""
     x_mean, y_mean = x.mean(), y.mean()

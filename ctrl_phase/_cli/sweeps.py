@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from .._reading.response import FORMS, SweepChannel, read_response, read_sweep
 from .._records.actuator.fitting import fit_actuator_quietly
 from .._records.actuator.result import ActuatorFit
 from .._records.fit_result import with_findings
-from .._records.in_lock import free_running_phase_quietly, loop_sign
+from .._records.in_lock import free_running_phase_quietly
 from .._reports.data import Fitted
 from .files import fit_file, fit_phase, fitted, read_phase
 from .quantities import quantity
@@ -145,13 +146,13 @@ def fit_noise(
     if drive.name == record.name and drive.name:
         raise ValueError(f"--column and --drive-column are both {drive.name!r}")
     channels = error, drive.values * (units.volts(drive.unit) or 1.0), record.dt
-    if swept and loop_sign(*channels, swept.fit, delay=arguments.delay) < 0:
+    rebuild = partial(free_running_phase_quietly, *channels, delay=arguments.delay)
+    theta, notes, loop_sign = rebuild(swept.fit if swept else actuator)
+    if swept and loop_sign < 0:
         # As it is for a sweep of the error itself, since the error falls when the correction rises.
         swept = fit_sweep(arguments, -sign)
         swept = swept._replace(line=f"{swept.line}; inverted, as the record's loop shows")
-    theta, notes = free_running_phase_quietly(
-        *channels, swept.fit if swept else actuator, delay=arguments.delay
-    )
+        theta, notes, _ = rebuild(swept.fit)
     fit = fit_phase(arguments, theta, record.dt, sampling, None, rebuilt=True)
     found = fitted(arguments, record, with_findings(fit, [*notes, *fit.notes], fit.misfit))  # type: ignore[list-item]
     line = f"{found.read_line}, in lock with the drive {drive.name!r}"

@@ -87,10 +87,8 @@ def export(
         POSITIVE.number("drive_range", drive_range),
     )
     check_bits(TARGETS[target], converter_bits)
-    period, hardware = (
-        check_period(TARGETS[target], nominal(model).period),
-        hardware_of(nominal(model)),
-    )
+    period = check_period(TARGETS[target], nominal(model).period)
+    hardware = hardware_of(nominal(model))
     matrices = install(controller, hardware, "the controller").controller
     if TARGETS[target].samplers(period) == [None]:  # any low-passes were for another device
         hardware = hardware.replace(sampler=None)
@@ -102,12 +100,10 @@ def export(
 
 
 class Exported(NamedTuple):
-    """An export, with the loop that it was checked on."""
+    """An export, with the signals of the loop that it was checked on."""
 
     servo: Export
-    loop: UncertainLoop
-    drive: float
-    """The largest rms drive, within a second if it wanders."""
+    levels: SignalLevels
 
 
 class Exporter:
@@ -172,7 +168,7 @@ class Exporter:
             model=repr(self._model),
         )
         servo = Export(audit.system, contents, name=self._name, **figures)
-        return Exported(servo, audit.levels.over_box, audit.levels.drive_within())
+        return Exported(servo, audit.levels)
 
 
 @single_threaded()

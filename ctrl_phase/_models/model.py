@@ -191,11 +191,6 @@ def with_evidence(model: PhaseModel, evidence: Evidence | None) -> PhaseModel:
     return model if evidence is None else dataclasses.replace(model, _evidence=evidence)
 
 
-def without_evidence(model: PhaseModel) -> PhaseModel:
-    """The same model, for designs that are not to speak of the record."""
-    return dataclasses.replace(model, _evidence=None)
-
-
 def without_hardware(model: PhaseModel) -> PhaseModel:
     """The same phase and beam in an ideal loop, and with no record behind them."""
     kept = {

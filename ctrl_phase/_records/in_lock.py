@@ -1,7 +1,7 @@
 """`free_running_phase`: the phase, rebuilt from the error and the drive of a loop in lock."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -9,10 +9,10 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.checks import NON_NEGATIVE, POSITIVE
 from .._base.notes import Note, NoteKind, issue_warnings
-from .._base.samples import fit_line
+from .._base.samples import fit_line, runs
 from .._models.hardware import Hardware, installed_actuator
 from .._numerics.threads import single_threaded
-from .loop_verdict import Transfer, banded_transfer, judge
+from .loop_verdict import Transfer, Verdict, banded_transfer, judge
 from .response import response_at
 from .series import as_series
 from .spectral.words import in_hz
@@ -23,6 +23,15 @@ _FEWEST_POINTS = 16
 _INCOHERENT = 0.5
 # Both channels count in the sum where their powers are within this factor of each other.
 _COMPARABLE = 10.0
+
+
+class Rebuilt(NamedTuple):
+    """The phase, and the notes on it, which the caller is to issue."""
+
+    theta: Array
+    notes: list[Note]
+    sign: int
+    """1 if the record's loop has negative feedback with this actuator, −1 if not, 0 if unknown."""
 
 
 def free_running_phase(
@@ -69,29 +78,16 @@ def free_running_phase(
     >>> bool(np.std(theta - run.theta) < 0.05 * np.std(run.phi_hat))
     True
     """
-    theta, notes = free_running_phase_quietly(error, drive, dt, actuator, delay=delay)
-    issue_warnings(notes)
-    return theta
-
-
-def free_running_phase_quietly(
-    error: Any, drive: Any, dt: float, actuator: Any, *, delay: float = 0.0
-) -> tuple[Array, list[Note]]:
-    """`free_running_phase` and its notes, which the caller is to issue."""
-    error, correction, loop = _measure(error, drive, dt, actuator, delay)
-    return error + correction, _contradictions(loop)
-
-
-def loop_sign(error: Any, drive: Any, dt: float, actuator: Any, *, delay: float = 0.0) -> int:
-    """1 if the record's loop has negative feedback with this actuator, −1 if not, 0 if unknown."""
-    return judge(_measure(error, drive, dt, actuator, delay)[2]).sign
+    rebuilt = free_running_phase_quietly(error, drive, dt, actuator, delay=delay)
+    issue_warnings(rebuilt.notes)
+    return rebuilt.theta
 
 
 @single_threaded()
-def _measure(
-    error: Any, drive: Any, dt: float, actuator: Any, delay: float
-) -> tuple[Array, Array, Transfer]:
-    """The checked error, the actuator's correction, and the open loop that is their ratio."""
+def free_running_phase_quietly(
+    error: Any, drive: Any, dt: float, actuator: Any, *, delay: float = 0.0
+) -> Rebuilt:
+    """`free_running_phase`, with what the record shows of its loop."""
     error, drive = _channel("error", error), _channel("drive", drive)
     if len(error) != len(drive):
         raise ValueError(
@@ -115,7 +111,9 @@ def _measure(
         )
     correction = _correction(_bridged(drive), dt, hardware, delay)
     correction[np.isnan(drive)] = np.nan
-    return error, correction, _open_loop(error, correction, dt)
+    loop = _open_loop(error, correction, dt)
+    verdict = judge(loop)
+    return Rebuilt(error + correction, _contradictions(loop, verdict), verdict.sign)
 
 
 def _channel(name: str, values: Any) -> Array:
@@ -135,7 +133,7 @@ def _bridged(drive: Array) -> Array:
     missing = np.isnan(drive)
     if not missing.any():
         return drive
-    starts, stops = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    starts, stops = runs(missing)
     known, lengths = drive[~missing], stops - starts
     sums = np.append(0.0, np.cumsum(known - known[0]))
     place = stops - np.cumsum(lengths)  # of each gap among the known samples
@@ -198,9 +196,9 @@ def _open_loop(error: Array, correction: Array, dt: float) -> Transfer:
     steps = np.where(is_known, steps, 0.0)
     steps -= np.outer(steps.sum(axis=1) / max(is_known.sum(), 1), is_known)
     # The taper falls to 0 at each gap too, since an edge would leak.
-    edges = np.flatnonzero(np.diff(is_known, prepend=False, append=False)).reshape(-1, 2)
-    lengths = edges[:, 1] - edges[:, 0]
-    place = np.flatnonzero(is_known) - np.repeat(edges[:, 0], lengths) + 0.5
+    starts, stops = runs(is_known)
+    lengths = stops - starts
+    place = np.flatnonzero(is_known) - np.repeat(starts, lengths) + 0.5
     steps[:, is_known] *= np.sin(math.pi * place / np.repeat(lengths, lengths)) ** 2
     size = fft.next_fast_len(steps.shape[1], real=True)
     # One band must span several of the lines that a typical stretch resolves.
@@ -211,7 +209,7 @@ def _open_loop(error: Array, correction: Array, dt: float) -> Transfer:
     return banded_transfer(omega, given, result, _FEWEST_POINTS)
 
 
-def _contradictions(loop: Transfer) -> list[Note]:
+def _contradictions(loop: Transfer, verdict: Verdict) -> list[Note]:
     """Warnings for what a true pair of error and drive, with the true actuator, would not show."""
     if len(loop.omega) < 3:
         return []
@@ -226,7 +224,6 @@ def _contradictions(loop: Transfer) -> list[Note]:
             "loop's channels, recorded together, in lock and well above the recorder's own noise"
         )
         return [Note(text, NoteKind.NOT_COHERENT, is_warning=True)]
-    verdict = judge(loop)
     if verdict.sign < 0:
         text = (
             "with this actuator, the error and the drive make a loop of the wrong sign, so the "

@@ -14,7 +14,7 @@ from ctrl_phase._analysis.loop.responses import process_spectrum
 from ctrl_phase._base.notes import NoteKind, warnings_among
 from ctrl_phase._design.evidence import measured_variance
 from ctrl_phase._records.fitting import fit_quietly
-from ctrl_phase._records.in_lock import free_running_phase_quietly, loop_sign
+from ctrl_phase._records.in_lock import free_running_phase_quietly
 from tests.records import locks
 from tests.records.locks import DT, FLOOR, LOWPASS, true_spectrum
 
@@ -51,6 +51,10 @@ def warned(notes):
     return [note.kind for note in warnings_among(notes)]
 
 
+def loop_sign(*arguments):
+    return free_running_phase_quietly(*arguments).sign
+
+
 def as_data(loop, omega):
     return ct.frd(loop(np.exp(1j * omega * DT) if loop.dt else 1j * omega), omega)
 
@@ -75,7 +79,7 @@ def test_an_offset_a_ramp_and_tones_pass_through_sharp_modes(slow):
         drive = drive + np.cos(omega * time)
         expected += (actuator(1j * omega) * np.exp(1j * omega * (time - delay))).real
     expected += signal.lsim(signal.lti(*ct.ssdata(actuator)), 3 + 40 * (time - delay), time)[1]
-    theta, _ = free_running_phase_quietly(0 * time, drive, DT, actuator, delay=delay)
+    theta = free_running_phase_quietly(0 * time, drive, DT, actuator, delay=delay).theta
     assert np.ptp((theta - expected)[8000:-2000]) < 1e-4 * np.ptp(expected[8000:])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..._base.arrays import Array
+from ..._base.samples import runs
 
 _PER_OCTAVE = 14
 _MOST_PEAKS, _WIDEST_LINE, _SURROUNDINGS = 500, 20, 40
@@ -124,7 +125,7 @@ def gap_leak(theta: Array, dt: float, *, differences: bool) -> float:
     It is the area by which each gap's filling is off, found by trying it on the known samples.
     """
     missing = np.isnan(theta)
-    starts, stops = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+    starts, stops = runs(missing)
     if not starts.size:
         return 0.0
     known = np.where(missing, 0.0, theta - np.nanmean(theta))

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..._export.result import Export
 from ..._export.target import Target, TooLarge
 from ..._models.box import Box
 from ..._models.description import hardware_value
-from ..._models.model import Model, PhaseModel, change_hardware
+from ..._models.model import Model, PhaseModel, change_hardware, nominal
 from ..._models.uncertain import UncertainModel
 from ..._numerics.digital.sampler import Sampler
 from .candidates import designer_for, designs_from, most_order, with_less_drive
@@ -109,16 +109,16 @@ def _within_range(
 ) -> tuple[Designer, _Outcome]:
     """If the output's range is fixed and tight, a design that fits it, or at least comes nearer."""
     room, kept = (request.drive_range or math.inf) / _TIGHT_CREST, (designer, outcome)
-    if outcome.exported.drive <= room:
+    if (drive := _drive(outcome)) <= room:
         return kept
     with contextlib.suppress(DesignError):
         for gentler, designed in with_less_drive(designer, outcome.designed, request, bar):
             if (designed.controller.bound or 0) > _WORTH_THE_HEADROOM * _score(outcome):
                 break
-            found, drive = _exported(designed, request), kept[1].exported.drive
-            if isinstance(found, _Outcome) and found.exported.drive < _WORTHWHILE_CUT * drive:
+            found = _exported(designed, request)
+            if isinstance(found, _Outcome) and _drive(found) < _WORTHWHILE_CUT * drive:
                 kept = gentler, found._replace(designed=designed._replace(is_held_back=True))
-                if found.exported.drive <= room:
+                if (drive := _drive(found)) <= room:
                     break
     return kept
 
@@ -166,6 +166,10 @@ def _exported(designed: Designed, request: Request) -> _Outcome | DesignError:
         return _Outcome(designed, exporter.export(error_range, drive_range, request.converter_bits))
     except DesignError as error:
         return error
+
+
+def _drive(outcome: _Outcome) -> float:
+    return outcome.exported.levels.drive_within()
 
 
 def _has_note(servo: Export, *kinds: NoteKind) -> bool:
@@ -243,12 +247,5 @@ def _useful_periods(model: PhaseModel, target: Target, order: int) -> dict[float
 
 
 def _sampled(model: Model, sampling: _Sampling) -> Model:
-    return _changed(model, lambda base: change_hardware(base, **sampling._asdict()))
-
-
-def _changed(model: Model, change: Callable[[PhaseModel], PhaseModel]) -> Model:
-    return (
-        change(model.nominal).uncertain(**model.mu)
-        if isinstance(model, UncertainModel)
-        else change(model)
-    )
+    base = change_hardware(nominal(model), **sampling._asdict())
+    return base.uncertain(**model.mu) if isinstance(model, UncertainModel) else base

@@ -91,7 +91,7 @@ def findings_of(choice: Choice, request: Request) -> Findings:
         rows = {name: _row(model, *each) for name, each in loops.items()}
         exported = None
         if isinstance(choice.exported, Exported):
-            exported = _row(model, choice.exported.servo, choice.exported.loop)
+            exported = _row(model, choice.exported.servo, choice.exported.levels.over_box)
     failures = {name: str(each) for name, each in designs if isinstance(each, DesignError)}
     found = Findings(
         model=model,
@@ -134,13 +134,13 @@ def _checked(limit: Limit, rows: Mapping[str, Row]) -> Limit:
 
 def _export_notes(exported: Exported, designed: Controller) -> Iterator[Note]:
     """The export's notes. What makes its figures false is a warning, and a small loss is not."""
-    servo, loop, _ = exported
+    servo, levels = exported
     is_loss_small = (servo.bound or 0) < _SMALL_LOSS * (designed.bound or 0)
     for note in servo.notes:
         assert isinstance(note, Note)
         if note.kind == NoteKind.CONVERTER_NOISE_LEFT_OUT:
             step = servo._contents.converters.drive_range * 2.0 ** (1 - _FEW_BITS)
-            extra = SignalLevels(loop).error_from(
+            extra = levels.error_from(
                 lambda u: np.ones((1, len(u))), np.array([step**2 / 12]), np.zeros(1)
             )
             if extra > (bound := servo.bound or 0):

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._analysis.loop.kernel.responses import squared
 from ...._base.arrays import Array
 from ...._numerics.jit import Compiled, compiled_helper
 
@@ -35,18 +36,13 @@ class Scan(NamedTuple):
 
 
 @compiled_helper
-def _squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@compiled_helper
 def _cost(terms: Array, q: complex, sigma: complex, least: float, penalty: float) -> float:
     """`least` is 1 over the largest sensitivity. P₀ is the first setting's plant."""
     total, cross = 0.0, q * sigma.conjugate()
-    qq, ss = _squared(q), _squared(sigma)
+    qq, ss = squared(q), squared(sigma)
     size, reach = math.sqrt(qq), math.sqrt(ss) * least
     for k in range(terms.shape[1]):
-        dd, needed = _squared(sigma + terms[PLANT, k] * q), reach + terms[RADIUS, k].real * size
+        dd, needed = squared(sigma + terms[PLANT, k] * q), reach + terms[RADIUS, k].real * size
         top = terms[A, k].real * ss + (terms[B, k] * cross).real + terms[C, k].real * qq
         # Deep inside the forbidden disc, the cost is kept from running away.
         total += top / max(dd, needed * needed / 4)
@@ -61,21 +57,21 @@ def _derivatives(
 ) -> tuple[complex, float, complex]:
     """Those of `_cost` by Q, by Q and its conjugate, and twice by Q."""
     slope, laplacian, skew, own = 0j, 0.0, 0j, terms[PLANT, 0]
-    size, length = math.sqrt(_squared(q)) + 1e-100, math.sqrt(_squared(sigma)) + 1e-100
+    size, length = math.sqrt(squared(q)) + 1e-100, math.sqrt(squared(sigma)) + 1e-100
     of_q, of_sigma = q.conjugate() * (0.5 / size), -own * sigma.conjugate() * (0.5 / length)
     for k in range(terms.shape[1]):
         a, b, c, radius = terms[A, k].real, terms[B, k], terms[C, k].real, terms[RADIUS, k].real
         d, change = sigma + terms[PLANT, k] * q, terms[PLANT, k] - own
-        dd, needed = _squared(d) + 1e-200, length * least + radius * size
+        dd, needed = squared(d) + 1e-200, length * least + radius * size
         inverse = 1 / max(dd, needed * needed / 4)
         u = change * d.conjugate() * inverse
         top = a * length**2 + (b * q * sigma.conjugate()).real + c * size**2
         rate = (b * 0.5 - a * own) * sigma.conjugate() + (
             c - b.conjugate() * own * 0.5
         ) * q.conjugate()
-        bend = a * _squared(own) - (b * own.conjugate()).real + c
+        bend = a * squared(own) - (b * own.conjugate()).real + c
         slope += (rate - top * u) * inverse
-        laplacian += (bend - 2 * (rate * u.conjugate()).real + top * _squared(u)) * inverse
+        laplacian += (bend - 2 * (rate * u.conjugate()).real + top * squared(u)) * inverse
         skew += 2 * u * (top * u - rate) * inverse
         distance = math.sqrt(dd)
         if distance < needed:
@@ -83,10 +79,10 @@ def _derivatives(
             rise = of_sigma * least + of_q * radius - of_d
             curl = of_d * of_d * (1 / distance) - of_sigma * of_sigma * (least / length)
             curl -= of_q * of_q * (radius / size)
-            round_ = _squared(of_sigma) * least / length + radius / (4 * size)
+            round_ = squared(of_sigma) * least / length + radius / (4 * size)
             slope += 2 * penalty * excess * rise
             laplacian += (
-                2 * penalty * (_squared(rise) + excess * (round_ - _squared(of_d) / distance))
+                2 * penalty * (squared(rise) + excess * (round_ - squared(of_d) / distance))
             )
             skew += 2 * penalty * (rise * rise + excess * curl)
     return slope, laplacian, skew
@@ -101,12 +97,12 @@ def _polish(
     share, gained = 1.0, math.inf
     for _ in range(100):
         slope, laplacian, skew = _derivatives(terms, q, sigma, least, penalty)
-        bend = math.sqrt(_squared(skew))
+        bend = math.sqrt(squared(skew))
         laplacian = bend + abs(laplacian - bend) + 1e-9 * bend + 1e-200
         step = (skew.conjugate() * slope - laplacian * slope.conjugate()) * (1 / (laplacian + bend))
         step *= 1 / (laplacian - bend)
         gain = -(slope * step).real
-        if not gain > precision * abs(value) + 1e-16 * penalty * min(_squared(q), _squared(sigma)):
+        if not gain > precision * abs(value) + 1e-16 * penalty * min(squared(q), squared(sigma)):
             break
         share, is_lower = min(4 * share, 1.0), False
         while share > 1e-12 and not is_lower:
@@ -150,7 +146,7 @@ def least_costs(table: Array, least: float, scan: Scan, last: Array, windows: Ar
             size = math.exp(-2.5 + (widest + 2.5) * m / (scan.radii - 1))
             for n in range(scan.angles):
                 closing = 1 + own * size * grid[m, n]
-                sigmas[m, n] = closing.conjugate() * (1 / (_squared(closing) + 1e-200))
+                sigmas[m, n] = closing.conjugate() * (1 / (squared(closing) + 1e-200))
                 qs[m, n] = size * grid[m, n] * sigmas[m, n]
                 costs[m, n] = _cost(terms, qs[m, n], sigmas[m, n], least, _SOFT * scale)
         lows = _local_minima(costs)
@@ -164,7 +160,7 @@ def least_costs(table: Array, least: float, scan: Scan, last: Array, windows: Ar
             elif start == -2:  # no feedback
                 q, sigma = 0j, 1 + 0j
             elif start == -1:  # infinite gain
-                q, sigma = own.conjugate() * (1 / _squared(own)), 0j
+                q, sigma = own.conjugate() * (1 / squared(own)), 0j
             else:
                 m, n = divmod(lows[start], scan.angles)
                 q, sigma = qs[m, n], sigmas[m, n]
@@ -187,9 +183,9 @@ def least_costs(table: Array, least: float, scan: Scan, last: Array, windows: Ar
 def _keep(kept: Array, found: tuple[complex, ...]) -> None:
     """Put a minimum in its place among the lowest, instead of any that is the same one."""
     place = KEPT - 1
-    near = 1e-3 * min(_squared(found[Q]), _squared(found[SIGMA]) + _squared(found[Q]) * 1e-3)
+    near = 1e-3 * min(squared(found[Q]), squared(found[SIGMA]) + squared(found[Q]) * 1e-3)
     for k in range(KEPT - 1, -1, -1):
-        if kept[k, VALUE].real < math.inf and _squared(kept[k, Q] - found[Q]) <= near:
+        if kept[k, VALUE].real < math.inf and squared(kept[k, Q] - found[Q]) <= near:
             place = k
     if not found[VALUE].real < kept[place, VALUE].real:
         return

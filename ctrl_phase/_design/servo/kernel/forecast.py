@@ -8,13 +8,9 @@ import math
 
 import numpy as np
 
+from ...._analysis.loop.kernel.responses import squared
 from ...._base.arrays import Array
 from ...._numerics.jit import Compiled, compiled_helper
-
-
-@compiled_helper
-def _squared(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
 
 
 @compiled_helper
@@ -37,7 +33,7 @@ def respond(
     for i in range(len(w)):
         response[i], slopes[0, i] = gain, 1.0
         for _ in range(integrators):
-            response[i] *= w[i].conjugate() * (1 / _squared(w[i]))
+            response[i] *= w[i].conjugate() * (1 / squared(w[i]))
     for k in range(len(factors)):
         power, rate, zeta = factors[k, 0], abs(factors[k, 1]), factors[k, 2]
         is_linear = math.isnan(zeta)
@@ -52,7 +48,7 @@ def respond(
         by_zeta = 2 * rate * square * math.hypot(zeta, unit) * power
         for i in range(len(w)):
             values[i] = (square * w[i] + middle) * w[i] + constant
-            inverses[i] = _times(values[i].conjugate(), 1 / _squared(values[i]))
+            inverses[i] = _times(values[i].conjugate(), 1 / squared(values[i]))
         factor, by_rate = values if power > 0 else inverses, slopes[row]
         rising, level = (0.0, constant) if is_linear else (middle, 2 * constant)
         for i in range(len(w)):
@@ -86,15 +82,15 @@ def close_loops(
     distance, pull = np.empty(count), np.empty(count, np.complex128)
     sizes = np.empty(count)
     for i in range(count):
-        sizes[i] = math.sqrt(_squared(controller[i]))
+        sizes[i] = math.sqrt(squared(controller[i]))
     for k in range(len(plants)):
         turned, before = 0.0, 0j
         for i in range(count):
             L = controller[i] * plants[k, i]
             if i >= coherent:
-                L = complex(-math.sqrt(_squared(L)))
+                L = complex(-math.sqrt(squared(L)))
             D = 1 + L
-            plain, plain_pull = _squared(D), 2 * L * D.conjugate()
+            plain, plain_pull = squared(D), 2 * L * D.conjugate()
             distance[i], pull[i] = plain, plain_pull
             if radii[k, i]:
                 size, radius = math.sqrt(plain), sizes[i] * radii[k, i]
@@ -150,7 +146,7 @@ def integrate(
     totals, changes = np.zeros(len(loops)), np.empty(a.shape, np.complex128)
     for m in range(len(loops)):
         for i in range(len(controller)):
-            linear, quadratic = b[m, i] * controller[i], c[m, i] * _squared(controller[i])
+            linear, quadratic = b[m, i] * controller[i], c[m, i] * squared(controller[i])
             density, factor = a[m, i] + linear.real + quadratic, closing[loops[m], i]
             totals[m] += density * factor
             change = linear + 2 * quadratic + density * pulls[loops[m], i]
